@@ -84,7 +84,9 @@ def scanning(folder, seed, scan_s):
 def account(folder, victim):
     """Check all that the victim left. Return the blocks missing, and the seconds from the last one kept to the kill."""
     from nprs_bluesky import open_catalog, reprocess
-    from nprs_bluesky.catalog.query import find_raw, raw_blocks, stop_of
+    from nprs_bluesky.catalog.finding import find_raw
+    from nprs_bluesky.catalog.nodes import stop_of
+    from nprs_bluesky.catalog.raw import raw_blocks
 
     seen = victim.seen()
     with open_catalog(folder) as catalog:

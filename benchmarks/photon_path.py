@@ -15,7 +15,8 @@ import psutil
 from bluesky import RunEngine
 
 from nprs_bluesky import LiveNPRS, simulated_beamline, velocity_scan
-from nprs_bluesky.catalog.query import find_raw, raw_blocks
+from nprs_bluesky.catalog.finding import find_raw
+from nprs_bluesky.catalog.raw import raw_blocks
 
 
 class Watch:

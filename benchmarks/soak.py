@@ -13,7 +13,8 @@ import psutil
 from bluesky import RunEngine
 
 from nprs_bluesky import LiveNPRS, simulated_beamline, velocity_scan
-from nprs_bluesky.catalog.query import find_raw, raw_blocks
+from nprs_bluesky.catalog.finding import find_raw
+from nprs_bluesky.catalog.raw import raw_blocks
 
 #: How far the last quarter's median may lie above the second quarter's. The first quarter fills caches.
 ALLOWED = {"memory (MB)": 50, "threads": 2, "file handles": 4}

@@ -5,8 +5,7 @@ nprs shell --devices devices/simulated_bench.py
 
 from ophyd import SoftPositioner
 
-from nprs_bluesky import analyzer_scan, precision_scan, series_scan, simulated_beamline, velocity_scan  # noqa: F401
-from nprs_bluesky.physics.hyperfine import sextet
+from nprs_bluesky import analyzer_scan, precision_scan, series_scan, sextet, simulated_beamline, velocity_scan  # noqa: F401
 
 beamline = simulated_beamline(rate_hz=2e4)
 apd, drive, sample_stage = beamline.apd, beamline.drive, beamline.sample_stage

@@ -8,9 +8,9 @@ import numpy as np
 
 from .arrays import Array
 from .errors import NPRSError
+from .histogram import Histogram
 from .photons import PhotonBlock
 from .physics.setup import Setup
-from .retrieval.histogram import Histogram
 
 FORMAT_VERSION = 1
 #: The start-document key that marks our runs. Its ``kind`` is "raw", "analyzer" (sample out), "histogram"

@@ -21,7 +21,7 @@ from .devices.acquisition import Acquisition, Request
 from .devices.apd import APD
 from .devices.drive import Drive
 from .errors import NPRSError, NPRSWarning, check_integer, check_number
-from .retrieval.histogram import check_size
+from .histogram import check_size
 
 Plan = Generator[Msg, Any, Any]
 

@@ -11,7 +11,7 @@ import pytest
 from catalog_helpers import RawRun, assert_blocks, wait_until
 
 from nprs_bluesky import NPRSError, open_catalog
-from nprs_bluesky.catalog.query import find_raw
+from nprs_bluesky.catalog.finding import find_raw
 from nprs_bluesky.catalog.writer import DocumentWriter
 
 

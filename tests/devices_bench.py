@@ -13,12 +13,12 @@ from dataclasses import replace
 import event_model
 import numpy as np
 from bluesky import RunEngine
+from list_writer import ListWriter
 
 from nprs_bluesky import DriveMotion, Setup, documents
-from nprs_bluesky.devices.acquisition import join
-from nprs_bluesky.formats.list_writer import ListWriter
 from nprs_bluesky.formats.listmode import ListDecoder
-from nprs_bluesky.physics.simulator import PhotonSource
+from nprs_bluesky.photons import join
+from nprs_bluesky.physics.photon_source import PhotonSource
 
 MOTION = DriveMotion(channels=32)
 SETUP = Setup(drive=MOTION, window_ns=(10, 150), time_bin_ns=2)

@@ -8,8 +8,8 @@ import event_model
 import numpy as np
 
 from nprs_bluesky import DriveMotion, Setup, documents
+from nprs_bluesky.physics.photon_source import PhotonSource
 from nprs_bluesky.physics.samples import as_sample
-from nprs_bluesky.physics.simulator import PhotonSource
 
 SETUP = Setup(drive=DriveMotion("triangle", amplitude_mm_s=8, channels=128), time_bin_ns=1.0)
 

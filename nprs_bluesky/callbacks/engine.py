@@ -11,17 +11,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..calibration.analyzer_fit import AnalyzerFit, fit_time_spectrum
 from ..catalog.derived import DerivedRun
 from ..catalog.writer import DocumentWriter
+from ..counting.photon_run import Counted, Document, PhotonRun, run_name
 from ..documents import run_kind, unpack
 from ..errors import NPRSError
 from ..photons import PhotonBlock
 from ..physics.setup import Setup
-from ..retrieval.analyzer_fit import AnalyzerFit, fit_analyzer
 from ..retrieval.reconstruct import reconstruct
 from ..retrieval.spectrum import Spectrum
 from ..retrieval.threads import cores
-from .photon_run import Counted, Document, PhotonRun, run_name
 from .report import Notices
 from .watchdog import Watchdog
 
@@ -222,7 +222,9 @@ class Engine:
         if counted is None:
             raise NPRSError("runs end faster than they can be solved")
         self._tell(job, counted.warnings)
-        self.analyzer_fit = self._watchdog.call(lambda: fit_analyzer(counted.histogram, counted.setup), self._timeout_s)
+        self.analyzer_fit = self._watchdog.call(
+            lambda: fit_time_spectrum(counted.histogram, counted.setup), self._timeout_s
+        )
 
     def _derived(self, job: _Job) -> DerivedRun:
         if job.derived is None:

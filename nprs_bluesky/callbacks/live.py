@@ -7,15 +7,16 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
-from ..catalog.query import runs, start_of
+from ..calibration.analyzer_fit import AnalyzerFit
+from ..catalog.finding import runs
+from ..catalog.nodes import start_of
 from ..catalog.writer import DocumentWriter
+from ..counting.photon_run import PHOTON_KINDS, Document, run_name
 from ..documents import run_kind
 from ..errors import NPRSError, check_choice, check_number
-from ..retrieval.analyzer_fit import AnalyzerFit
 from ..retrieval.reconstruct import METHODS
 from ..retrieval.spectrum import Spectrum
 from .engine import Engine
-from .photon_run import PHOTON_KINDS, Document, run_name
 from .report import Notices, Table
 from .router import Router
 

@@ -11,11 +11,13 @@ from typing import Any
 
 import event_model
 
-from ..catalog.query import find_raw, raw_blocks, runs, start_of, stop_of
+from ..catalog.finding import find_raw, runs
+from ..catalog.nodes import start_of, stop_of
+from ..catalog.raw import raw_blocks
+from ..counting.photon_run import PHOTON_KINDS, Document, PhotonRun, recorded_setup, run_name
 from ..documents import PHOTON_STREAM, run_kind
 from ..errors import NPRSError
 from .engine import Engine
-from .photon_run import PHOTON_KINDS, Document, PhotonRun, recorded_setup, run_name
 from .report import Notices
 
 #: Past this, the oldest run is taken to have lost its stop document.

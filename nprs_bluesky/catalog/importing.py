@@ -14,9 +14,9 @@ from ..errors import NPRSError, NPRSWarning
 from ..formats.load import read_counts
 from ..formats.photon_lists import Photons, histogram_of
 from ..formats.reading import naming, warn
+from ..histogram import Histogram
 from ..photons import PhotonBlock
 from ..physics.setup import Setup
-from ..retrieval.histogram import Histogram
 from .compose import Composer
 
 

@@ -15,7 +15,7 @@ from .delivery import BATCH_BYTES, explain, folder_of, journal_roots, read_or_se
 from .folder import check_writable
 from .journal import Journal, Record, check_room
 from .open import Catalog, client_of, keeps_documents, open_catalog
-from .routing import Router, Unplaced
+from .placing import Placer, Unplaced
 from .sink import TiledSink
 
 #: The most that waits in memory. It fills only if the journal cannot be written, or a callable is slow.
@@ -79,14 +79,14 @@ class DocumentWriter:
             destination, client = client.post_document, None
         self.catalog: Catalog | None = None
         self._journal: Journal | None = None
-        self._route: Callable[[str, Any], list[Record]] = lambda name, doc: [Record(name, doc)]
+        self._place: Callable[[str, Any], list[Record]] = lambda name, doc: [Record(name, doc)]
         self._store: Callable[[Sequence[Record]], None]
         if client is None and callable(destination):
             self._store = lambda records: self._call(destination, records)
         else:
             self.catalog = open_catalog(destination)
             roots = journal_roots(self.catalog)
-            self._journal, self._route = Journal(roots), Router()
+            self._journal, self._place = Journal(roots), Placer()
             self._store = TiledSink(self.catalog, lambda *refused: self._report("lost", set_aside(roots, *refused)))
         self._changed = threading.Condition()
         self._inbox: deque[tuple[list[Record], int]] = deque()
@@ -142,7 +142,7 @@ class DocumentWriter:
                     f"{self.problem or 'the destination is too slow'}"
                 )
             try:
-                records = self._route(name, doc)
+                records = self._place(name, doc)
             except Unplaced as error:
                 self._report("lost", str(error))
                 return

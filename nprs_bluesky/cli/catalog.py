@@ -42,8 +42,8 @@ def list_runs(
     last: Annotated[int, typer.Option(min=0, metavar="N", help="How many runs to show; 0 shows all.")] = 30,
 ) -> None:
     """List the runs of photons and the spectra in a catalog, the newest last."""
+    from ..catalog.finding import runs
     from ..catalog.listing import describe, text_table
-    from ..catalog.query import runs
 
     with _opened(catalog) as opened:
         found = runs(opened, sample=sample, since=since, until=until)
@@ -71,7 +71,7 @@ def export(
     if run is not None and run.startswith("-") and not run[1:].isdecimal():
         raise NPRSError(f"there is no option {run}")
     check_destination(out)
-    from ..catalog.query import load_spectrum
+    from ..catalog.results import load_spectrum
 
     with _opened(catalog) as opened:
         spectrum = load_spectrum(opened, run, update)

@@ -91,9 +91,9 @@ def calibrate_drive(
     field_t: Annotated[float, typer.Option(help="The foil's hyperfine field in tesla.")] = 33.0,
 ) -> None:
     """Find the drive's amplitude, folding point and offset from an α-Fe spectrum, and print a [drive] table."""
+    from ..calibration.drive import calibrate_drive as calibrate
     from ..formats.mca import load_channels
     from ..formats.reading import naming
-    from ..retrieval.drive_calibration import calibrate_drive as calibrate
 
     counts = load_channels(file)
     with naming(file):

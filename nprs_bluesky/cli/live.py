@@ -116,8 +116,8 @@ def reprocess(
     if merge and len(runs or []) < 2:
         raise NPRSError("--merge needs at least two runs")
 
-    from ..callbacks.reprocess import each_reprocessed, reprocess
     from ..catalog.open import open_catalog
+    from ..reprocessing.reprocess import each_reprocessed, reprocess
 
     with open_catalog(catalog, create=False) as opened:
         named: list[Any] = runs or [None]

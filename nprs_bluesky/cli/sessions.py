@@ -18,11 +18,11 @@ import nprs_bluesky
 
 from ..callbacks import stream
 from ..callbacks.live import LiveNPRS
-from ..callbacks.screen import check_png, window_toolkit
 from ..callbacks.view import LiveView
 from ..catalog.open import open_catalog
 from ..errors import NPRSError, check_choice
 from ..plotting.panels import check_units
+from ..plotting.screen import check_png, window_toolkit
 from ..retrieval.reconstruct import METHODS
 
 _WELCOME = """

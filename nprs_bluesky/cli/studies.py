@@ -28,12 +28,12 @@ def fit_analyzer(
     """Fit the analyzer to its time spectrum; print an [analyzer] table."""
     from dataclasses import replace
 
+    from ..calibration import analyzer
     from ..errors import check_choice, check_number
     from ..formats.reading import warn
     from ..formats.setup_file import load_setup
     from ..physics.analyzer import Analyzer
     from ..physics.setup import Setup
-    from ..studies import analyzer
 
     if (file is None) == (run is None):
         raise NPRSError("give either a FILE or --run")
@@ -41,8 +41,8 @@ def fit_analyzer(
         check_choice("figure format", plot.suffix, (".png", ".pdf", ".svg"))
     declared, histogram = Setup() if setup is None else load_setup(setup), None
     if run is not None:
+        from ..catalog.finding import find_raw
         from ..catalog.open import open_catalog
-        from ..catalog.query import find_raw
 
         with open_catalog(catalog, create=False) as opened:
             histogram, recorded = analyzer.run_histogram(find_raw(opened, run))
@@ -65,7 +65,9 @@ def fit_analyzer(
         warn("center is that of the paper's analyzer, -0.1 mm/s for 57Fe. Give yours with --isomer-shift-mm-s.")
     print(fit.to_toml())
     if plot is not None:
-        analyzer.plot_analyzer_fit(fit).savefig(plot)
+        from ..plotting.analyzer import plot_analyzer_fit
+
+        plot_analyzer_fit(fit).savefig(plot)
 
 
 @app.command()

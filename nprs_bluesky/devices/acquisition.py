@@ -13,7 +13,7 @@ import numpy as np
 from ophyd.status import Status
 
 from ..errors import NPRSError
-from ..photons import NO_CHANNEL, PhotonBlock
+from ..photons import NO_CHANNEL, PhotonBlock, empty_block, join
 from ..physics.drive import DriveMotion
 from .drive import Drive
 
@@ -62,27 +62,6 @@ class Request:
     motion: DriveMotion
     duration_s: float = math.inf
     photons: float = math.inf
-
-
-def empty_block(channels: int, elapsed_s: float, lost: int = 0, fault: str = "") -> PhotonBlock:
-    """A block with no photons and no live time."""
-    columns = np.zeros(0, np.float32), np.zeros(0, np.uint16), np.zeros(0, np.uint8)
-    return PhotonBlock(*columns, np.zeros(channels), elapsed_s, lost, fault)
-
-
-def join(blocks: list[PhotonBlock]) -> PhotonBlock:
-    """One block for consecutive ones."""
-    if len(blocks) == 1:
-        return blocks[0]
-    return PhotonBlock(
-        delay_ns=np.concatenate([block.delay_ns for block in blocks]),
-        channel=np.concatenate([block.channel for block in blocks]),
-        element=np.concatenate([block.element for block in blocks]),
-        live_s=np.sum([block.live_s for block in blocks], axis=0),
-        elapsed_s=blocks[-1].elapsed_s,
-        lost=sum(block.lost for block in blocks),
-        fault="; ".join(dict.fromkeys(block.fault for block in blocks if block.fault)),
-    )
 
 
 def _size(block: PhotonBlock) -> int:

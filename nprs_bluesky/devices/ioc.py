@@ -11,9 +11,9 @@ from caproto import ChannelType
 from caproto.asyncio.server import Context
 from caproto.server import PVGroup, pvproperty
 
-from ..photons import PhotonBlock
+from ..photons import PhotonBlock, empty_block, join
 from ..physics.drive import MAX_CHANNELS, WAVEFORMS
-from .acquisition import POLL_S, empty_block, join
+from .acquisition import POLL_S
 from .drive import SETTINGS
 from .epics import APD_PVS, DRIVE_PVS
 from .simulated import SimulatedBeamline, SimulatedCounter

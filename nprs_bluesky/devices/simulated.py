@@ -12,10 +12,10 @@ from ophyd import SoftPositioner
 from ..errors import NPRSError, check_integer, check_number
 from ..photons import PhotonBlock
 from ..physics.drive import DriveMotion
+from ..physics.photon_source import ELEMENTS, Imperfections, PhotonSource
 from ..physics.sample import Sample
 from ..physics.samples import SampleLike, as_sample
 from ..physics.setup import Setup
-from ..physics.simulator import ELEMENTS, Imperfections, PhotonSource
 from ..tables import from_table
 from .acquisition import MAX_BLOCK_PHOTONS, MAX_RATE_HZ, Counter
 from .apd import APD

@@ -10,12 +10,13 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import NPRSError
-from ..retrieval.histogram import Histogram
-from .containers import NEXUS_FACTS, npz_arrays
+from ..histogram import Histogram
+from .hdf5 import NEXUS_FACTS
 from .list_events import EventReader, Events
 from .list_header import ListHeader
 from .load import format_of, interpret, read_arrays
 from .mca import load_channels, spectrum_format
+from .npz import npz_arrays
 from .reading import FilePath, decode, existing, naming, pieces, warn
 from .setup_file import load_setup
 

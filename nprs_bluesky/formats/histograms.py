@@ -6,9 +6,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import NPRSError
+from ..histogram import Histogram, check_size
 from ..physics.drive import DriveMotion
 from ..physics.setup import MAX_TIME_BINS
-from ..retrieval.histogram import Histogram, check_size
 from .reading import damaged, warn
 
 #: The ways to give time bins. The first that a file has is used.

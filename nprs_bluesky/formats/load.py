@@ -7,13 +7,15 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import NPRSError
+from ..histogram import Histogram
 from ..photons import PhotonBlock
 from ..physics.setup import Setup
-from ..retrieval.histogram import Histogram
-from .containers import Labelled, read_hdf5, read_npz
+from .containers import Labelled
+from .hdf5 import read_hdf5
 from .histograms import from_long_table, from_matrix, time_edges, time_key
 from .list_header import looks_like_header
 from .listmode import ListDecoder
+from .npz import read_npz
 from .photon_lists import Photons, from_list, histogram_of
 from .quantities import gather, lacking
 from .reading import FilePath, damaged, decode, existing, naming, pieces, warn

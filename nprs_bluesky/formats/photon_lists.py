@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array
+from ..counting.accumulator import Accumulator
 from ..errors import NPRSError
+from ..histogram import Histogram
 from ..photons import NO_CHANNEL, PhotonBlock
 from ..physics.drive import MAX_CHANNELS, DriveMotion
 from ..physics.setup import Setup
-from ..retrieval.accumulator import Accumulator
-from ..retrieval.histogram import Histogram
 from .histograms import drive_channels, whole_numbers
 from .reading import warn
 

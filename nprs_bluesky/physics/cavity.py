@@ -97,7 +97,7 @@ class Cavity(Sample):
 
     Examples
     --------
-    >>> from nprs_bluesky.physics.hyperfine import singlet
+    >>> from nprs_bluesky import singlet
     >>> iron = Layer("Fe", 1, nuclei=singlet(0.016))
     >>> Cavity([Layer("Pt", 2), Layer("C", 20), iron, Layer("C", 20)], angle_mrad=2.5, substrate="Pt")
     <Sample 'cavity': 57Fe, Pt 2/C 20/Fe 1/C 20 nm at 2.5 mrad>

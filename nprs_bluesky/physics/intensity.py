@@ -14,7 +14,8 @@ from scipy.interpolate import BSpline, make_interp_spline
 
 from ..arrays import Array
 from ..errors import NPRSError
-from .causal import DECAYED, Decay
+from .decay import DECAYED, Decay
+from .drive import DriveMotion
 from .setup import FWHM_PER_SIGMA, Setup
 
 #: Earlier bunches are followed for this many lifetimes.
@@ -118,3 +119,10 @@ def binned_intensity(
         rows.append(bins.integrate(np.concatenate(waiting)))
     binned = np.concatenate(rows)
     return sum(weight * binned[node] for weight, node in zip(weights, where.reshape(-1, weights.size).T, strict=True))
+
+
+def drive_intensity(decay: Decay, setup: Setup, drive: DriveMotion, edges_ns: Array, time_zero_ns: float) -> Array:
+    """The intensity as (channels, bins), following the drive's true motion within each channel."""
+    nodes, weights = velocity_quadrature(setup, drive.velocity_width_mm_s, edges_ns[-1])
+    velocity = drive.velocity_at((np.arange(drive.channels)[:, None] + 0.5 + nodes) / drive.channels)
+    return binned_intensity(decay, setup, edges_ns, velocity, weights, time_zero_ns)

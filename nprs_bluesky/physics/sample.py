@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..arrays import Array
 from ..errors import NPRSError, check_number
 from ..tables import settle
-from .causal import Decay, decay_of, fourier_integral
+from .decay import Decay, decay_of, fourier_integral
 from .isotopes import Isotope
 
 
@@ -21,7 +21,7 @@ class Sample(ABC):
 
     Examples
     --------
-    >>> from nprs_bluesky.physics.samples import named_sample
+    >>> from nprs_bluesky import named_sample
     >>> abs(named_sample("alpha-fe").response([0.0, 31.7])).round(2)
     array([1., 0.])
     """
@@ -98,7 +98,7 @@ class MovingSample(Sample):
 
     Examples
     --------
-    >>> from nprs_bluesky.physics.hyperfine import singlet
+    >>> from nprs_bluesky import singlet
     >>> abs(MovingSample(singlet(40), displacement_angstrom=0.43).response([0.0])).round(2)
     array([2.])
     """

@@ -11,7 +11,7 @@ from matplotlib.image import PcolorImage
 
 from ..arrays import Array
 from ..errors import check_choice
-from ..retrieval.histogram import Histogram
+from ..histogram import Histogram
 from ..retrieval.spectrum import Spectrum
 
 LABELS = {"mm/s": "mm/s", "gamma0": "Γ₀"}

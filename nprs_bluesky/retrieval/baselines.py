@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..errors import NPRSError, check_number
+from ..histogram import Histogram
 from ..physics.setup import Setup
 from .bins import usable_times
-from .histogram import Histogram
 
 
 def _gated(histogram: Histogram, setup: Setup, detuning: ArrayLike, open_ns: Array) -> Array:

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import NPRSError
+from ..histogram import Histogram
 from ..physics.setup import Setup
 from . import tracking
 from .curves import Curves, Grid, curves
 from .diagnosis import MISFIT_LIMIT, own_bins_misfit
 from .geometry import Geometry
-from .histogram import Histogram
 from .layout import Layout
 from .likelihood import Counts
 from .solver import Solution

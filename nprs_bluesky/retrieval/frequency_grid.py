@@ -7,9 +7,9 @@ from scipy.interpolate import CubicSpline
 
 from ..arrays import Array
 from ..errors import NPRSError
+from ..histogram import MAX_BINS, Histogram
 from ..physics.setup import Setup
 from .bins import usable_times
-from .histogram import MAX_BINS, Histogram
 
 #: Nodes for each Γ0 that the scan reaches. The paper's ±150 Γ0 then has 4480, which makes time steps of 0.198 ns.
 _NODES_PER_REACH = 29.5

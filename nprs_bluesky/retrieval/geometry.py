@@ -7,11 +7,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import NPRSError
+from ..histogram import Histogram
 from ..physics.setup import FWHM_PER_SIGMA, Setup
 from .analyzer_model import AnalyzerModel
 from .bins import usable_times
 from .field import Field
-from .histogram import Histogram
 from .interpolation import BandLimited
 from .lines import NATURAL
 

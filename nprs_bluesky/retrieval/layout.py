@@ -7,11 +7,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import NPRSError
+from ..histogram import Histogram
 from ..physics.setup import Setup
 from .bins import group_channels, group_evenly, group_times, usable_times
 from .field import Field
 from .geometry import MEMORY, Geometry, doppler_shifts
-from .histogram import Histogram
 from .interpolation import BandLimited
 
 MIN_VELOCITIES = 8

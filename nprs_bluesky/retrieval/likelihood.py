@@ -9,8 +9,8 @@ from scipy.ndimage import uniform_filter1d
 from scipy.sparse import csr_array
 
 from ..arrays import Array
+from ..histogram import Histogram
 from .field import Field, Filtered
-from .histogram import Histogram
 from .layout import Layout
 from .threads import Map
 

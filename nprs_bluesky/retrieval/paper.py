@@ -10,13 +10,13 @@ from itertools import islice
 import numpy as np
 
 from ..arrays import Array
+from ..histogram import Histogram
 from ..physics.options import PaperOptions
 from ..physics.setup import Setup
 from .curves import Grid, normalize
 from .frequency_grid import FrequencyGrid
 from .geometry import Geometry
 from .goodness import misfit_sigma
-from .histogram import Histogram
 from .spectrum import Spectrum
 
 MIN_PHOTONS = 5000

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import NPRSError, check_choice
+from ..histogram import Histogram
 from ..physics.setup import Setup
 from .baselines import tis_curve
 from .causal import solve_causal
-from .histogram import Histogram
 from .paper import solve_paper
 from .spectrum import Spectrum
 

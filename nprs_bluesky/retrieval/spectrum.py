@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..arrays import Array
+from ..histogram import Histogram
 from ..physics.setup import Setup
-from .histogram import Histogram
 
 if TYPE_CHECKING:
     import xarray

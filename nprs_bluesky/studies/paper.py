@@ -10,17 +10,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..arrays import Array
+from ..calibration.analyzer_fit import fit_time_spectrum
+from ..histogram import Histogram
 from ..physics.options import PaperOptions
 from ..physics.setup import Setup
 from ..physics.simulator import expected_histogram, simulate_histogram, true_response
-from ..retrieval.analyzer_fit import fit_analyzer
+from ..plotting.analyzer import plot_analyzer_fit
 from ..retrieval.baselines import best_tis_window, tis_curve
 from ..retrieval.frequency_grid import FrequencyGrid
-from ..retrieval.histogram import Histogram
 from ..retrieval.metrics import best_scale, measurement_error, relative_error
 from ..retrieval.paper import descend, first_guess
 from ..retrieval.reconstruct import reconstruct
-from .analyzer import plot_analyzer_fit
 
 SAMPLES = ("alpha-fe-random", "alpha-fe", "moving-foil", "cavity")
 RANGES = (50, 100, 150)
@@ -222,7 +222,7 @@ def ranges(sizes: Sizes, tick: Callable[[], Any]) -> Result:
 def analyzer(sizes: Sizes, tick: Callable[[], Any]) -> Result:
     """The paper's analyzer, fitted to a simulated time spectrum with bunches and a background."""
     setup = Setup(bunch_period_ns=165.2, time_resolution_ns=0.6)
-    fit = fit_analyzer(simulate_histogram(None, setup, photons=2e6, velocity_mm_s=[0], background=0.01), setup)
+    fit = fit_time_spectrum(simulate_histogram(None, setup, photons=2e6, velocity_mm_s=[0], background=0.01), setup)
     truths = {"strength": 4.16, "width": 1.0, "background": 0.01}
     numbers = {
         name: {"truth": truths[name], "fitted": value, "error": error}

@@ -14,7 +14,9 @@ import pytest
 from catalog_helpers import RawRun, assert_blocks, wait_until
 
 from nprs_bluesky import open_catalog, spectra
-from nprs_bluesky.catalog.query import find_raw, raw_blocks, stop_of
+from nprs_bluesky.catalog.finding import find_raw
+from nprs_bluesky.catalog.nodes import stop_of
+from nprs_bluesky.catalog.raw import raw_blocks
 from nprs_bluesky.catalog.writer import DocumentWriter
 
 TESTS = Path(__file__).parents[1]

@@ -4,14 +4,16 @@ import hashlib
 
 import numpy as np
 import pytest
+from list_writer import ListWriter
 from typer.testing import CliRunner
 
 from nprs_bluesky import NPRSError, NPRSWarning, load_histogram, load_setup, open_catalog, reprocess
-from nprs_bluesky.catalog.query import find_raw, raw_blocks, raw_histogram, start_of
+from nprs_bluesky.catalog.finding import find_raw
+from nprs_bluesky.catalog.nodes import start_of
+from nprs_bluesky.catalog.raw import raw_blocks, raw_histogram
 from nprs_bluesky.cli import app
-from nprs_bluesky.formats.list_writer import ListWriter
 from nprs_bluesky.formats.load import read_counts
-from nprs_bluesky.physics.simulator import PhotonSource
+from nprs_bluesky.physics.photon_source import PhotonSource
 
 TIMING = "bunch_period_ns = 165.2\ntime_bin_ns = 4.0\n[analyzer]\nstrength = 4.16\ncenter = -1.03\nwidth = 1.0\n"
 DEVICES = """

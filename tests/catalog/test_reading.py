@@ -17,7 +17,9 @@ from typer.testing import CliRunner
 
 from nprs_bluesky import NPRSError, Setup, load_history, load_spectrum, open_catalog, spectra
 from nprs_bluesky.catalog.derived import ROWS, DerivedRun
-from nprs_bluesky.catalog.query import find_raw, raw_blocks, start_of, stop_of
+from nprs_bluesky.catalog.finding import find_raw
+from nprs_bluesky.catalog.nodes import start_of, stop_of
+from nprs_bluesky.catalog.raw import raw_blocks
 from nprs_bluesky.catalog.writer import DocumentWriter
 from nprs_bluesky.cli import app
 

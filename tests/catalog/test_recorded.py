@@ -11,7 +11,9 @@ import numpy as np
 from catalog_helpers import ODD_METADATA, ODD_SAMPLE
 
 from nprs_bluesky import load_history, load_spectrum, open_catalog, reprocess, spectra
-from nprs_bluesky.catalog.query import find_raw, raw_blocks, start_of
+from nprs_bluesky.catalog.finding import find_raw
+from nprs_bluesky.catalog.nodes import start_of
+from nprs_bluesky.catalog.raw import raw_blocks
 
 
 def checksum(*arrays):

@@ -25,7 +25,8 @@ from tiled.client import from_uri
 from nprs_bluesky import NPRSError, load_spectrum, open_catalog, spectra
 from nprs_bluesky.catalog import writer as writer_module
 from nprs_bluesky.catalog.derived import DerivedRun
-from nprs_bluesky.catalog.query import find_raw, start_of
+from nprs_bluesky.catalog.finding import find_raw
+from nprs_bluesky.catalog.nodes import start_of
 from nprs_bluesky.catalog.serve import serve_folder
 from nprs_bluesky.catalog.writer import DocumentWriter
 

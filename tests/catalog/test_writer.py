@@ -15,10 +15,12 @@ from event_model import pack_event_page
 from ophyd import Signal
 
 from nprs_bluesky import NPRSError, NPRSWarning, open_catalog
+from nprs_bluesky.callbacks.router import Router
 from nprs_bluesky.catalog import writer as writer_module
+from nprs_bluesky.catalog.finding import find_raw
 from nprs_bluesky.catalog.journal import Journal
-from nprs_bluesky.catalog.query import find_raw, raw_blocks, stop_of
-from nprs_bluesky.catalog.routing import Router
+from nprs_bluesky.catalog.nodes import stop_of
+from nprs_bluesky.catalog.raw import raw_blocks
 from nprs_bluesky.catalog.sink import TiledSink
 from nprs_bluesky.catalog.writer import DocumentWriter
 

@@ -8,13 +8,13 @@ import pytest
 from file_trials import may_refuse, spoilt, trials
 from hypothesis import given
 from hypothesis import strategies as st
+from list_writer import ListWriter
 
 from nprs_bluesky import Histogram, NPRSError, NPRSWarning, Setup, load_histogram, reconstruct
-from nprs_bluesky.formats.list_writer import ListWriter
 from nprs_bluesky.formats.listmode import ListDecoder
 from nprs_bluesky.formats.load import read_counts
 from nprs_bluesky.photons import NO_CHANNEL, PhotonBlock
-from nprs_bluesky.physics.simulator import PhotonSource
+from nprs_bluesky.physics.photon_source import PhotonSource
 from nprs_bluesky.physics.wiring import Wiring
 
 CLOCK, START, ADVANCE = {"bunch_clock_input": 4}, {"drive_start_input": 5}, {"channel_advance_input": 6}

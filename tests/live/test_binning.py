@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nprs_bluesky import DriveMotion, Imperfections, NPRSError, Setup, reconstruct
+from nprs_bluesky.counting.accumulator import Accumulator
+from nprs_bluesky.counting.binning import add_photons
 from nprs_bluesky.photons import NO_CHANNEL, PhotonBlock
-from nprs_bluesky.physics.simulator import PhotonSource
-from nprs_bluesky.retrieval.accumulator import Accumulator
-from nprs_bluesky.retrieval.binning import add_photons
+from nprs_bluesky.physics.photon_source import PhotonSource
 from nprs_bluesky.retrieval.goodness import misfit_sigma
 
 SETUP = Setup(bunch_period_ns=165.2, drive=DriveMotion(channels=4))

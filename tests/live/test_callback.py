@@ -17,7 +17,7 @@ from ophyd.sim import det
 
 from nprs_bluesky import LiveNPRS, NPRSError, NPRSWarning, reconstruct, simulated_beamline, velocity_scan
 from nprs_bluesky.callbacks import engine, router
-from nprs_bluesky.callbacks.ledger import Ledger
+from nprs_bluesky.counting.ledger import Ledger
 from nprs_bluesky.photons import NO_CHANNEL
 
 pytestmark = pytest.mark.filterwarnings("ignore::nprs_bluesky.errors.NPRSWarning")

@@ -7,11 +7,12 @@ from live_runs import SETUP, blocks, error_against, feed, inside, run_documents
 from typer.testing import CliRunner
 
 from nprs_bluesky import Analyzer, LiveNPRS, NPRSError, load_spectrum, reprocess, simulate_histogram, spectra
-from nprs_bluesky.callbacks import cluster
-from nprs_bluesky.callbacks.reprocess import reprocess_each
-from nprs_bluesky.catalog.query import find_raw, start_of
+from nprs_bluesky.catalog.finding import find_raw
+from nprs_bluesky.catalog.nodes import start_of
 from nprs_bluesky.catalog.writer import DocumentWriter
 from nprs_bluesky.cli import app
+from nprs_bluesky.reprocessing import cluster
+from nprs_bluesky.reprocessing.reprocess import reprocess_each
 
 WIDER = replace(SETUP, drive=replace(SETUP.drive, amplitude_mm_s=9))
 

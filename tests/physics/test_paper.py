@@ -7,6 +7,7 @@ import pytest
 from nprs_bluesky.errors import NPRSError
 from nprs_bluesky.formats.load import load_histogram
 from nprs_bluesky.formats.setup_file import load_setup
+from nprs_bluesky.histogram import Histogram
 from nprs_bluesky.physics.drive import DriveMotion
 from nprs_bluesky.physics.hyperfine import doublet, singlet
 from nprs_bluesky.physics.options import PaperOptions
@@ -14,7 +15,6 @@ from nprs_bluesky.physics.setup import Setup
 from nprs_bluesky.physics.simulator import expected_histogram, simulate_histogram, true_response
 from nprs_bluesky.retrieval.baselines import best_tis_window, stroboscopic_curve, tis_curve
 from nprs_bluesky.retrieval.frequency_grid import FrequencyGrid
-from nprs_bluesky.retrieval.histogram import Histogram
 from nprs_bluesky.retrieval.metrics import measurement_error, relative_error
 from nprs_bluesky.retrieval.paper import descend, first_guess, solve_paper
 

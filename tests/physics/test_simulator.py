@@ -14,15 +14,9 @@ from nprs_bluesky.physics.analyzer import Analyzer, TabulatedAnalyzer
 from nprs_bluesky.physics.drive import DriveMotion
 from nprs_bluesky.physics.hyperfine import sextet, singlet
 from nprs_bluesky.physics.isotopes import ISOTOPES
+from nprs_bluesky.physics.photon_source import Imperfections, PhotonSource
 from nprs_bluesky.physics.setup import Setup
-from nprs_bluesky.physics.simulator import (
-    Imperfections,
-    PhotonSource,
-    expected_histogram,
-    expected_time_spectrum,
-    simulate_histogram,
-    true_response,
-)
+from nprs_bluesky.physics.simulator import expected_histogram, expected_time_spectrum, simulate_histogram, true_response
 from nprs_bluesky.retrieval.goodness import misfit_sigma
 
 GAMMA, LIFETIME = ISOTOPES["57Fe"].linewidth_mm_s, ISOTOPES["57Fe"].lifetime_ns

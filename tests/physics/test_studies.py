@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
+from nprs_bluesky.calibration.analyzer import fit_analyzer
 from nprs_bluesky.cli import app
 from nprs_bluesky.errors import NPRSError, NPRSWarning
 from nprs_bluesky.physics.analyzer import Analyzer
 from nprs_bluesky.physics.drive import DriveMotion
+from nprs_bluesky.physics.photon_source import Imperfections
 from nprs_bluesky.physics.setup import Setup
-from nprs_bluesky.physics.simulator import Imperfections, expected_histogram, simulate_histogram
-from nprs_bluesky.studies.analyzer import fit_analyzer
+from nprs_bluesky.physics.simulator import expected_histogram, simulate_histogram
 
 BUNCHES = Setup(bunch_period_ns=165.2, time_resolution_ns=0.6, time_bin_ns=2)
 

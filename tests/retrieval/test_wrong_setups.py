@@ -16,8 +16,8 @@ from nprs_bluesky import (
     simulate_histogram,
     true_response,
 )
+from nprs_bluesky.counting.drift import drift_sigma
 from nprs_bluesky.physics.simulator import expected_time_spectrum
-from nprs_bluesky.retrieval.drift import drift_sigma
 from nprs_bluesky.retrieval.goodness import worst_misfit_sigma
 
 

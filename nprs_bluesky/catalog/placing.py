@@ -22,7 +22,7 @@ class _OpenRun:
     recent_events: deque[str] = field(default_factory=lambda: deque(maxlen=1024))
 
 
-class Router:
+class Placer:
     """Turns interleaved documents of any number of runs into records."""
 
     def __init__(self) -> None:

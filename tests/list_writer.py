@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import NPRSError, check_integer
-from ..photons import PhotonBlock
-from ..physics.setup import Setup
-from .list_header import ENDLESS, FIELD_NAMES, LAYOUTS
+from nprs_bluesky.arrays import Array
+from nprs_bluesky.errors import NPRSError, check_integer
+from nprs_bluesky.formats.list_header import ENDLESS, FIELD_NAMES, LAYOUTS
+from nprs_bluesky.photons import PhotonBlock
+from nprs_bluesky.physics.setup import Setup
 
 
 class ListWriter:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array
-from ..errors import NPRSError
-from ..tables import settle
+from .arrays import Array
+from .errors import NPRSError
+from .tables import settle
 
 MAX_BINS = 2**24
 

@@ -6,15 +6,18 @@ from contextlib import contextmanager
 from typing import Any
 
 from ..catalog.derived import DerivedRun
+from ..catalog.finding import find_raw
+from ..catalog.nodes import start_of
 from ..catalog.open import open_catalog
-from ..catalog.query import find_raw, start_of
 from ..catalog.writer import DocumentWriter
+from ..counting.photon_run import Counted, run_name
 from ..errors import NPRSError, check_choice, check_integer, check_number
 from ..physics.setup import Setup
 from ..retrieval.reconstruct import METHODS, reconstruct
 from ..retrieval.spectrum import Spectrum
 from . import cluster
-from .photon_run import Counted, run_name
+from .bootstrap import MAX_DRAWS, MIN_DRAWS
+from .bootstrap import bootstrap as with_bootstrap_errors
 from .recount import merge, recount
 
 Changes = Setup | Mapping[str, Any] | None
@@ -56,7 +59,7 @@ def reprocess(
     """
     method, time_slice_s = check_choice("method", method, METHODS), _checked_slice(time_slice_s)
     if bootstrap:
-        check_integer("bootstrap", bootstrap, at_least=cluster.MIN_DRAWS, at_most=cluster.MAX_DRAWS)
+        check_integer("bootstrap", bootstrap, at_least=MIN_DRAWS, at_most=MAX_DRAWS)
     with _writing(catalog) as writer:
         stored = _find(writer, run if isinstance(run, list | tuple | range) else [run])
         starts = [start_of(each) for each in stored]
@@ -64,7 +67,7 @@ def reprocess(
         counted.require_photons()
         spectrum = reconstruct(counted.histogram, counted.setup, method=method)
         if bootstrap:
-            spectrum = cluster.bootstrap(spectrum, bootstrap, scheduler=scheduler)
+            spectrum = with_bootstrap_errors(spectrum, bootstrap, scheduler=scheduler)
         return _store(writer, starts, counted, spectrum, time_slice_s)
 
 

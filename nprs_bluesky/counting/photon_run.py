@@ -7,11 +7,11 @@ from typing import Any
 
 from ..documents import KEY
 from ..errors import NPRSError
+from ..histogram import Histogram
 from ..photons import PhotonBlock
 from ..physics.setup import Setup
-from ..retrieval.accumulator import Accumulator
-from ..retrieval.histogram import Histogram
 from ..retrieval.spectrum import Spectrum
+from .accumulator import Accumulator
 from .drift import DriftWatch
 from .ledger import Ledger
 

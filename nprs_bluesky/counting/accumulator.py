@@ -6,11 +6,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import NPRSError, check_integer
+from ..histogram import Histogram, check_size
 from ..photons import PhotonBlock
 from ..physics.setup import Setup
 from .binning import Tally, add_photons
 from .elements import dead_time_warning, find_offsets, find_tick
-from .histogram import Histogram, check_size
 
 _SLICES = 5  # of a time bin: offsets are corrected to the nearest slice
 _REACH = 10  # the largest offset that is found, in time bins

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..catalog.query import raw_blocks, raw_histogram, start_of, stop_of
+from ..catalog.nodes import start_of, stop_of
+from ..catalog.raw import raw_blocks, raw_histogram
+from ..counting.drift import ALARM_SIGMA, drift_sigma
+from ..counting.photon_run import Counted, PhotonRun, recorded_setup, run_name
 from ..documents import KEY, PHOTON_STREAM, run_kind
 from ..errors import NPRSError
+from ..histogram import Histogram, check_size
 from ..physics.setup import Setup
-from ..retrieval.drift import drift_sigma
-from ..retrieval.histogram import Histogram, check_size
-from .drift import ALARM_SIGMA
-from .photon_run import Counted, PhotonRun, recorded_setup, run_name
 
 _MUST_AGREE = ("isotope", "analyzer", "bunch_period_ns", "time_resolution_ns")
 

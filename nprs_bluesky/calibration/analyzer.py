@@ -1,20 +1,14 @@
-"""Fit the analyzer to a time spectrum from wherever it lies, and draw the fit."""
+"""Fit the analyzer to a time spectrum from wherever it lies."""
 
 import os
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import Any
 
 from ..errors import NPRSError
 from ..formats.load import format_of, load_histogram, load_time_spectrum, read_arrays
 from ..formats.reading import FilePath, existing, naming, warn
+from ..histogram import Histogram
 from ..physics.setup import Setup
-from ..retrieval import analyzer_fit
-from ..retrieval.analyzer_fit import AnalyzerFit
-from ..retrieval.histogram import Histogram
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from .analyzer_fit import AnalyzerFit, fit_time_spectrum
 
 
 def file_histogram(path: FilePath, setup: Setup, columns: str | None = None) -> Histogram:
@@ -45,7 +39,7 @@ def fit_analyzer(source: Any, setup: Setup | None = None) -> AnalyzerFit:
 
     Examples
     --------
-    >>> from nprs_bluesky.physics.simulator import simulate_histogram
+    >>> from nprs_bluesky import simulate_histogram
     >>> setup = Setup(bunch_period_ns=165.2)
     >>> counts = simulate_histogram(None, setup, photons=1e7, velocity_mm_s=[0], background=0.01)
     >>> round(fit_analyzer(counts, setup).analyzer.strength, 1)
@@ -56,7 +50,7 @@ def fit_analyzer(source: Any, setup: Setup | None = None) -> AnalyzerFit:
     elif not isinstance(source, Histogram):
         source, recorded = run_histogram(source)
         setup = setup or recorded
-    fit = analyzer_fit.fit_analyzer(source, setup or Setup())
+    fit = fit_time_spectrum(source, setup or Setup())
     for text in fit.warnings:
         warn(text)
     return fit
@@ -64,8 +58,9 @@ def fit_analyzer(source: Any, setup: Setup | None = None) -> AnalyzerFit:
 
 def run_histogram(run: Any) -> tuple[Histogram, Setup]:
     """The counts and the recorded set-up of a stored run that had the sample out."""
-    from ..callbacks.photon_run import PhotonRun, recorded_setup, run_name
-    from ..catalog.query import raw_blocks, start_of, stop_of
+    from ..catalog.nodes import start_of, stop_of
+    from ..catalog.raw import raw_blocks
+    from ..counting.photon_run import PhotonRun, recorded_setup, run_name
     from ..documents import run_kind
 
     if not hasattr(run, "metadata"):
@@ -81,26 +76,3 @@ def run_histogram(run: Any) -> tuple[Histogram, Setup]:
     for text in counted.warnings:
         warn(text)
     return counted.histogram, counted.setup
-
-
-def plot_analyzer_fit(fit: AnalyzerFit) -> "Figure":
-    """The time spectrum with its fit, and the fitted transmission and phase at rest."""
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(11, 4), layout="constrained")
-    decay, line = figure.subplots(1, 2)
-    centres = (fit.time_edges_ns[1:] + fit.time_edges_ns[:-1]) / 2
-    decay.semilogy(centres, np.where(fit.counts > 0, fit.counts, np.nan), ".", color="0.5", ms=3, label="counts")
-    decay.semilogy(centres, fit.fitted, "C3", label="fit")
-    decay.set(xlabel="delay (ns)", ylabel="counts")
-    decay.legend()
-    detuning = fit.analyzer.center + np.linspace(-1, 1, 2001) * (20 + 2 * fit.analyzer.strength)
-    transmission = fit.analyzer.transmission(detuning)
-    line.plot(detuning, np.abs(transmission) ** 2, "C0")
-    line.set_xlabel("detuning (Γ₀)")
-    line.set_ylabel("transmission", color="C0")
-    phase = line.twinx()
-    phase.plot(detuning, np.unwrap(np.angle(transmission)), "C1")
-    phase.set_ylabel("phase (rad)", color="C1")
-    figure.suptitle(f"Analyzer: {fit._summary()}")
-    return figure

@@ -10,11 +10,11 @@ from scipy.special import xlogy
 
 from ..arrays import Array
 from ..errors import NPRSError
+from ..histogram import Histogram
 from ..physics.analyzer import Analyzer
 from ..physics.setup import FWHM_PER_SIGMA, Setup
-from .bins import usable_times
-from .goodness import misfit_sigma
-from .histogram import Histogram
+from ..retrieval.bins import usable_times
+from ..retrieval.goodness import misfit_sigma
 
 MIN_PHOTONS = 100
 _STRENGTHS, _WIDTHS = (0.01, 300.0), (0.2, 100.0)
@@ -128,7 +128,7 @@ def _advice(parameters: Mapping[str, tuple[float, float]], misfit: float, setup:
     return tuple(advice)
 
 
-def fit_analyzer(histogram: Histogram, setup: Setup) -> AnalyzerFit:
+def fit_time_spectrum(histogram: Histogram, setup: Setup) -> AnalyzerFit:
     """Fit ``flux Σ_n |a(t + n period)|² + background`` to the sum of all channels, by Poisson likelihood.
 
     The set-up gives the isotope, the timing, the window and the masks. Its analyzer gives the centre and the spread of

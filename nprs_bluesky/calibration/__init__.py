@@ -1,0 +1,1 @@
+"""The analyzer and the drive, from measurements of their own."""

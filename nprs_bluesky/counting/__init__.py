@@ -1,0 +1,1 @@
+"""From blocks of photons to a histogram, with every photon accounted for."""

@@ -1,0 +1,1 @@
+"""Redoing stored runs from their photons."""

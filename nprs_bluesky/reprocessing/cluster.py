@@ -1,0 +1,52 @@
+"""Solves on Dask distributed. Workers get histograms, so they need neither the catalog nor its key."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any
+
+from ..errors import NPRSError
+from ..histogram import Histogram
+from ..physics.setup import Setup
+from ..retrieval.reconstruct import reconstruct
+from ..retrieval.spectrum import Spectrum
+
+
+@contextmanager
+def connect(scheduler: Any, tasks: int) -> Iterator[Any]:
+    """A Dask client: the given one, one for a scheduler's address, or one for new processes on loopback."""
+    from distributed import Client, LocalCluster
+
+    if isinstance(scheduler, Client):
+        yield scheduler
+        return
+    with ExitStack() as stack:
+        if scheduler is None:
+            scheduler = stack.enter_context(
+                LocalCluster(
+                    n_workers=min(tasks, os.cpu_count() or 1),
+                    threads_per_worker=1,
+                    host="127.0.0.1",
+                    dashboard_address=None,
+                    scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # its health pages, on any free port
+                    silence_logs=logging.CRITICAL,
+                )
+            )
+        try:
+            client = stack.enter_context(Client(scheduler, timeout=10, set_as_default=False))
+        except (OSError, ValueError, TypeError) as error:
+            raise NPRSError(f"no Dask scheduler answers at {scheduler!r}: {error}") from None
+        yield client
+
+
+def solve(histogram: Histogram, setup: Setup, method: str, start: Spectrum | None = None) -> Spectrum:
+    """A worker's solve, on one thread unless the set-up asks for more."""
+    single = replace(setup, fit=replace(setup.fit, threads=setup.fit.threads or 1))
+    return reconstruct(histogram, single, start, method=method)
+
+
+def solve_to_send(histogram: Histogram, setup: Setup, method: str) -> Spectrum:
+    """`solve`, without the solver's state, which is of no use in another process."""
+    return replace(solve(histogram, setup, method), _warm=None)
