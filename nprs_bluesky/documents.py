@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array
-from .errors import NPRSError
+from .errors import NPRSError, check_version
 from .histogram import Histogram
 from .photons import PhotonBlock
 from .physics.setup import Setup
@@ -31,21 +31,12 @@ def raw_metadata(setup: Setup, sample: str, elements: int, kind: str = "raw") ->
     return {"sample": sample, KEY: ours}
 
 
-def check_version(version: int, what: str) -> None:
-    """Refuse a format that is newer than this code."""
-    if version > FORMAT_VERSION:
-        raise NPRSError(
-            f"{what} has format version {version}, and this nprs_bluesky reads up to version {FORMAT_VERSION}. "
-            "Upgrade nprs_bluesky."
-        )
-
-
 def run_kind(start: Mapping[str, Any]) -> str | None:
     """The kind of one of our runs, or None for another's. A newer format is refused."""
     ours = start.get(KEY)
     if not isinstance(ours, Mapping) or "format_version" not in ours:
         return None
-    check_version(ours["format_version"], f"run {start.get('uid', '')[:8]}")
+    check_version(ours["format_version"], FORMAT_VERSION, f"run {start.get('uid', '')[:8]}")
     return str(ours["kind"])
 
 

@@ -2,7 +2,10 @@
 
 import difflib
 import math
-from collections.abc import Iterable, Mapping
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from numbers import Real
 
 
@@ -12,6 +15,40 @@ class NPRSError(ValueError):
 
 class NPRSWarning(UserWarning):
     """Work goes on, but the user should know."""
+
+
+def warn(text: str) -> None:
+    """Warn each time. With ``warnings.warn``, a second scan or file with the same trouble would pass in silence."""
+    warnings.warn_explicit(text, NPRSWarning, "nprs_bluesky", 0)
+
+
+def warn_and_go_on(text: str) -> None:
+    """Warn without raising even where warnings are errors, since counting and storing must not stop."""
+    try:
+        warn(text)
+    except NPRSWarning:
+        print(f"warning: {text}", file=sys.stderr)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Keep our warnings from the user. The list has their texts once the block has ended, however it ends."""
+    texts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", NPRSWarning)
+        try:
+            yield texts
+        finally:
+            texts += [str(each.message) for each in caught if issubclass(each.category, NPRSWarning)]
+
+
+def check_version(version: int, newest: int, what: str) -> None:
+    """Refuse a format that is newer than this code."""
+    if version > newest:
+        raise NPRSError(
+            f"{what} has format version {version}, and this nprs_bluesky reads up to version {newest}. "
+            "Upgrade nprs_bluesky."
+        )
 
 
 def check_number(

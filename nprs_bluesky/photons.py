@@ -44,6 +44,11 @@ class PhotonBlock:
         return len(self.delay_ns)
 
 
+def as_channels(numbers: Array, channels: int) -> Array:
+    """A block's `channel` array, with `NO_CHANNEL` for each number that is not one of the drive's channels."""
+    return np.where((numbers >= 0) & (numbers < channels), numbers.astype(np.uint16), np.uint16(NO_CHANNEL))
+
+
 def empty_block(channels: int, elapsed_s: float, lost: int = 0, fault: str = "") -> PhotonBlock:
     """A block with no photons and no live time."""
     columns = np.zeros(0, np.float32), np.zeros(0, np.uint16), np.zeros(0, np.uint8)

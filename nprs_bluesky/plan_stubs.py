@@ -6,7 +6,6 @@ rewindable, has its own loop with checkpoints, and empties the detector before i
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -20,7 +19,7 @@ from . import documents
 from .devices.acquisition import Acquisition, Request
 from .devices.apd import APD
 from .devices.drive import Drive
-from .errors import NPRSError, NPRSWarning, check_integer, check_number
+from .errors import NPRSError, check_integer, check_number, warn
 from .histogram import check_size
 
 Plan = Generator[Msg, Any, Any]
@@ -78,6 +77,8 @@ class PrecisionGoal(Goal):
         self.precision = check_number("precision (a fraction: 0.02 is 2%)", self.precision, above=0, at_most=0.5)
         if not hasattr(self.live, "latest"):
             raise NPRSError(f"live must be the LiveNPRS that is subscribed to the RunEngine, not {self.live!r}")
+        if getattr(self.live, "_method", None) == "paper":
+            raise NPRSError("the paper's method gives no error bars, and so no precision to count towards")
 
     def target(self) -> dict[str, float]:
         return super().target() | {"precision": self.precision}
@@ -188,7 +189,7 @@ def photon_run(
         reason = "; ".join(filter(None, [*remarks(), goal.shortfall() if apd._acquisition else ""]))
         yield from bps.close_run("success", reason)
         if reason:
-            warnings.warn(reason, NPRSWarning, stacklevel=2)
+            warn(reason)
 
     def whole_run() -> Plan:
         yield from bps.prepare(apd, request)

@@ -1,6 +1,7 @@
 import atexit
 import os
 import shutil
+import signal
 import socket
 import tempfile
 from pathlib import Path
@@ -30,9 +31,13 @@ os.environ.update(
     EPICS_CAS_BEACON_PORT=_beacons,
     NPRS_CATALOG=f"{_scratch}/catalog",
     NPRS_JOURNAL=f"{_scratch}/journal",
+    PYTHONPATH=os.pathsep.join(filter(None, [str(Path(__file__).with_name("support")), os.environ.get("PYTHONPATH")])),
     MPLBACKEND="Agg",
     QT_QPA_PLATFORM="offscreen",
 )
+
+# A shell's background job ignores Ctrl-C, and so would the processes that the tests end with it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
@@ -42,3 +47,11 @@ def shared():
     if not folder.is_dir():
         pytest.skip("no reference data beside the checkout")
     return folder
+
+
+@pytest.fixture(scope="session")
+def live_catalog(tmp_path_factory):
+    from nprs_bluesky import open_catalog
+
+    with open_catalog(tmp_path_factory.mktemp("live") / "catalog") as catalog:
+        yield catalog

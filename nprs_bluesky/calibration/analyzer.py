@@ -3,9 +3,9 @@
 import os
 from typing import Any
 
-from ..errors import NPRSError
+from ..errors import NPRSError, warn
 from ..formats.load import format_of, load_histogram, load_time_spectrum, read_arrays
-from ..formats.reading import FilePath, existing, naming, warn
+from ..formats.reading import FilePath, existing, naming
 from ..histogram import Histogram
 from ..physics.setup import Setup
 from .analyzer_fit import AnalyzerFit, fit_time_spectrum
@@ -58,21 +58,17 @@ def fit_analyzer(source: Any, setup: Setup | None = None) -> AnalyzerFit:
 
 def run_histogram(run: Any) -> tuple[Histogram, Setup]:
     """The counts and the recorded set-up of a stored run that had the sample out."""
-    from ..catalog.nodes import start_of, stop_of
-    from ..catalog.raw import raw_blocks
-    from ..counting.photon_run import PhotonRun, recorded_setup, run_name
+    from ..catalog.nodes import start_of
+    from ..counting.photon_run import recorded_setup, run_name
     from ..documents import run_kind
+    from ..reprocessing.recount import count_blocks
 
     if not hasattr(run, "metadata"):
         raise NPRSError(f"the analyzer is fitted to a file, a Histogram or a catalog's run, not {type(run).__name__}")
     start = start_of(run)
     if run_kind(start) != "analyzer":
         raise NPRSError(f"{run_name(start)} did not measure the analyzer with the sample out: use analyzer_scan")
-    photons = PhotonRun(start, recorded_setup(start))
-    for number, block in raw_blocks(run):
-        if photons.ledger.admit(number):
-            photons.add(block)
-    counted = photons.finish(stop_of(run))
+    counted = count_blocks(run, recorded_setup(start))
     for text in counted.warnings:
         warn(text)
     return counted.histogram, counted.setup

@@ -14,7 +14,7 @@ from ..histogram import Histogram
 from ..physics.analyzer import Analyzer
 from ..physics.setup import FWHM_PER_SIGMA, Setup
 from ..retrieval.bins import usable_times
-from ..retrieval.goodness import misfit_sigma
+from ..retrieval.goodness import MISFIT_LIMIT, misfit_sigma
 
 MIN_PHOTONS = 100
 _STRENGTHS, _WIDTHS = (0.01, 300.0), (0.2, 100.0)
@@ -53,7 +53,7 @@ class AnalyzerFit:
     @property
     def fit_ok(self) -> bool:
         """Whether a single line explains the counts within Poisson noise."""
-        return self.misfit_sigma < 5
+        return self.misfit_sigma < MISFIT_LIMIT
 
     def to_toml(self) -> str:
         """The ``[analyzer]`` table of a set-up file, with the errors as comments."""
@@ -114,7 +114,7 @@ def _starts(model: _TimeSpectrum, counts: Array, flat: Array) -> list[Array]:
 def _advice(parameters: Mapping[str, tuple[float, float]], misfit: float, setup: Setup) -> tuple[str, ...]:
     (strength, strength_error), (width, width_error) = parameters["strength"], parameters["width"]
     advice = []
-    if misfit >= 5:
+    if misfit >= MISFIT_LIMIT:
         advice.append(
             f"one line does not explain this time spectrum ({misfit:.0f} sigma). Is the sample out and the bunch "
             "period right? Does the window leave out the prompt pulse, the veto and spurious bunches?"

@@ -1,6 +1,5 @@
 """The drive's motion, from the energy spectrum of an α-Fe foil over one unfolded period."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, least_squares
 
 from ..arrays import Array
-from ..errors import NPRSError, NPRSWarning, check_choice, check_number
+from ..errors import NPRSError, check_choice, check_number, warn
 from ..physics.drive import MAX_CHANNELS, DriveMotion
 
 #: The outer, middle and inner pair of α-Fe's lines at 33 T, from the moments of 57Fe's two states.
@@ -97,11 +96,9 @@ def calibrate_drive(
             "unfolded, with at least the four inner lines in range and clear of the noise."
         )
     if starts is None:
-        warnings.warn(
+        warn(
             "α-Fe cannot tell which way the sweep starts, and the wrong way mirrors every spectrum. Rising is "
-            "assumed; say --starts rising or --starts falling.",
-            NPRSWarning,
-            stacklevel=2,
+            "assumed; say --starts rising or --starts falling."
         )
     amplitude, offset, bottom = fit.x[:3]
     half_turns = round(2 * bottom)  # the other turning point may be the one near channel 0

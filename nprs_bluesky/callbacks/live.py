@@ -1,9 +1,6 @@
 """The streaming callback."""
 
-import html
-import threading
 import time
-import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -12,9 +9,11 @@ from ..catalog.finding import runs
 from ..catalog.nodes import start_of
 from ..catalog.writer import DocumentWriter
 from ..counting.photon_run import PHOTON_KINDS, Document, run_name
+from ..display import Described
 from ..documents import run_kind
 from ..errors import NPRSError, check_choice, check_number
-from ..retrieval.reconstruct import METHODS
+from ..exiting import call_at_exit
+from ..physics.options import METHODS
 from ..retrieval.spectrum import Spectrum
 from .engine import Engine
 from .report import Notices, Table
@@ -24,7 +23,7 @@ _EXIT_SOLVE_S = 10.0
 _RETRY_S = 5.0
 
 
-class LiveNPRS:
+class LiveNPRS(Described):
     """A Bluesky callback that stores runs of photons and turns them into spectra while they are counted.
 
     It bins and solves on threads of its own, always on the newest photons, and once more when the run ends. Each
@@ -77,8 +76,7 @@ class LiveNPRS:
             self._writer, self._announce, self._notices, method=self._method, period_s=period_s, timeout_s=timeout_s
         )
         self._router = Router(self._engine, self._store if store_raw else None, self._writer.catalog, self._notices)
-        # Hooks run last in, first out, so this comes before the writer's own. Plain atexit is too late for Tiled.
-        threading._register_atexit(_close_at_exit, weakref.ref(self))  # type: ignore[attr-defined]
+        call_at_exit(self.close, _EXIT_SOLVE_S)  # newer than the writer's hook, so it runs before that
 
     def __call__(self, name: str, doc: Document) -> None:
         """Take a document. This raises only if photons could not be stored, and then before the scan if it can."""
@@ -171,15 +169,3 @@ class LiveNPRS:
         if spectrum := self.latest:
             facts["spectrum"] = f"{spectrum.photons:,} photons ({spectrum.status})"
         return facts | ({"error": error} if (error := self.error) else {})
-
-    def __repr__(self) -> str:
-        return f"<LiveNPRS: {', '.join(f'{key} {value}' for key, value in self._facts().items())}>"
-
-    def _repr_html_(self) -> str:
-        rows = "".join(f"<tr><th>{key}</th><td>{html.escape(value)}</td></tr>" for key, value in self._facts().items())
-        return f"<table><caption>LiveNPRS</caption>{rows}</table>"
-
-
-def _close_at_exit(reference: "weakref.ref[LiveNPRS]") -> None:
-    if live := reference():
-        live.close(_EXIT_SOLVE_S)

@@ -4,12 +4,12 @@ import math
 import re
 import sys
 import time
-import warnings
 from collections import OrderedDict
 
 from tqdm import tqdm
 
-from ..errors import NPRSWarning
+from ..display import printable
+from ..errors import warn_and_go_on
 from ..retrieval.spectrum import Spectrum
 
 
@@ -28,10 +28,7 @@ class Notices:
         if len(self._told) > 500:
             self._told.popitem(last=False)
         with tqdm.external_write_mode(sys.stderr):
-            try:
-                warnings.warn_explicit(f"{about}: {text}", NPRSWarning, "nprs_bluesky", 0)
-            except NPRSWarning as warning:  # where warnings are errors, this one must still not end a scan
-                print(f"warning: {warning}", file=sys.stderr)
+            warn_and_go_on(f"{about}: {text}")
 
 
 class Table:
@@ -46,7 +43,7 @@ class Table:
         known, now, lines = spectrum.metadata, time.monotonic(), []
         if known["raw_uid"] != self._run:
             self._run, self._status, self._began = known["raw_uid"], "", now
-            sample = "".join(letter if letter.isprintable() else " " for letter in str(known.get("sample")))
+            sample = printable(known.get("sample"))
             lines += [f"{sample}: scan {known.get('scan_id')}, run {self._run[:8]}"]
             lines += [f"{'time (s)':>9}{'photons':>14}{'rate (1/s)':>12}{'precision':>11}{'misfit (σ)':>12}  status"]
         if not final and spectrum.status == self._status and now - self._printed < min((now - self._began) / 20, 30):

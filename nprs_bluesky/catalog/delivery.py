@@ -3,7 +3,6 @@
 import hashlib
 import os
 import time
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -12,7 +11,7 @@ import httpx
 import platformdirs
 from tiled.client.container import Container
 
-from ..errors import NPRSWarning
+from ..errors import warn_and_go_on
 from .folder import Folder
 from .journal import DamagedSegment, Journal, Record, read_segment, write_segment
 from .sink import TiledSink
@@ -62,12 +61,6 @@ def explain(error: BaseException) -> str:
     return (str(getattr(error, "orig", error)).splitlines() or [type(error).__name__])[0]
 
 
-def warn(message: str) -> None:
-    """Warn, and carry on even where warnings are errors: storing must not stop."""
-    with suppress(NPRSWarning):
-        warnings.warn(message, NPRSWarning, stacklevel=2)
-
-
 def set_aside(roots: Sequence[Path], records: Sequence[Record], error: Exception) -> str:
     """Keep records that the catalog will never take, and say so."""
     path = roots[0] / "refused" / f"{time.time_ns()}.docs"
@@ -91,7 +84,7 @@ def read_or_set_aside(path: Path) -> tuple[list[Record], str | None]:
 
 
 def _deliver(client: Container, journal: Journal) -> None:
-    sink = TiledSink(client, lambda records, error: warn(set_aside(journal.roots, records, error)))
+    sink = TiledSink(client, lambda records, error: warn_and_go_on(set_aside(journal.roots, records, error)))
     waiting = journal.segments()[::-1]
     while waiting:
         batch, records, size = [], [], 0
@@ -101,7 +94,7 @@ def _deliver(client: Container, journal: Journal) -> None:
             more, damage = read_or_set_aside(batch[-1])
             records += more
             if damage:
-                warn(damage)
+                warn_and_go_on(damage)
         sink(records)
         for path in batch:
             path.unlink(missing_ok=True)
@@ -112,10 +105,12 @@ def deliver_abandoned(client: Container) -> None:
     roots, folder = journal_roots(client), folder_of(client)
     if folder and folder.read_only:
         if any(roots[0].glob("[0-9]*/*.docs")):
-            warn(f"{folder.path} is read-only, so the newest documents, which wait in its journal, are not shown")
+            warn_and_go_on(
+                f"{folder.path} is read-only, so the newest documents, which wait in its journal, are not shown"
+            )
         return
     try:
         for journal in Journal.abandoned(roots):
             _deliver(client, journal)
     except Exception as error:
-        warn(f"documents from an earlier scan still wait in {roots[0]}: {explain(error)}")
+        warn_and_go_on(f"documents from an earlier scan still wait in {roots[0]}: {explain(error)}")

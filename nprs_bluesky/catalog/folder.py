@@ -13,8 +13,8 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from ..documents import FORMAT_VERSION, check_version
-from ..errors import NPRSError
+from ..documents import FORMAT_VERSION
+from ..errors import NPRSError, check_version
 
 #: How long a writer waits for its turn before it says that it is held up.
 TURN_TIMEOUT_S = 60.0
@@ -127,7 +127,7 @@ def _settle(folder: Folder) -> None:
             raise NPRSError(f"{folder.path} holds another program's Tiled catalog. Serve it, and give its URL.")
         version, *before = index.execute("SELECT format_version, arrays, tables FROM nprs_folder").fetchone()
         (revision,) = index.execute("SELECT version_num FROM alembic_version").fetchone()
-    check_version(version, f"the catalog {folder.path}")
+    check_version(version, FORMAT_VERSION, f"the catalog {folder.path}")
     if revision not in ALL_REVISIONS:
         raise NPRSError(f"the catalog {folder.path} was written with a newer Tiled. Upgrade tiled.")
     if revision != REQUIRED_REVISION:

@@ -2,7 +2,6 @@
 
 import hashlib
 import uuid
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from .. import documents
-from ..errors import NPRSError, NPRSWarning
+from ..errors import NPRSError, held_warnings, warn
 from ..formats.load import read_counts
 from ..formats.photon_lists import Photons, histogram_of
-from ..formats.reading import naming, warn
+from ..formats.reading import naming
 from ..histogram import Histogram
 from ..photons import PhotonBlock
 from ..physics.setup import Setup
@@ -33,8 +32,7 @@ class CheckedFile:
 
     def emit(self, emit: Callable[[str, Any], object], sample: str | None = None) -> str:
         """Read the file again as the documents of a run, and return its uid."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NPRSWarning)  # they were shown the first time
+        with held_warnings():  # they were shown the first time
             counts = self.read()
         kind, elements = ("raw", counts.elements) if isinstance(counts, Photons) else ("histogram", 1)
         metadata = documents.raw_metadata(self.setup, self.path.stem if sample is None else sample, elements, kind)
@@ -60,8 +58,7 @@ class CheckedFile:
     def _emit_photons(self, run: Composer, blocks: Iterator[PhotonBlock]) -> None:
         capacity, number = min(max(self.largest_block, 1), documents.MAX_CAPACITY), 0
         while True:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", NPRSWarning)
+            with held_warnings():
                 if (block := next(blocks, None)) is None:
                     return
             keys = documents.describe_blocks(capacity, len(block.live_s), "file")
@@ -80,8 +77,7 @@ def check_file(path: Path, setup: Setup, **options: Any) -> CheckedFile:
             sizes.append(len(block))
             yield block
 
-    with warnings.catch_warnings(record=True) as caught, naming(path):
-        warnings.simplefilter("always", NPRSWarning)
+    with held_warnings() as doubts, naming(path):
         counts = read()
         if isinstance(counts, Photons):
             histogram_of(replace(counts, blocks=measured(counts.blocks)), setup)
@@ -89,7 +85,6 @@ def check_file(path: Path, setup: Setup, **options: Any) -> CheckedFile:
             sizes.append(counts.photons)
         if not any(sizes):
             raise NPRSError("it holds no photons")
-    doubts = [str(each.message) for each in caught if issubclass(each.category, NPRSWarning)]
     for doubt in doubts:
         warn(f"{path}: {doubt}")
     return CheckedFile(path.expanduser(), setup, sum(sizes), max(sizes), doubts, read)

@@ -15,8 +15,8 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from ..arrays import Array
-from ..documents import FORMAT_VERSION, check_version
-from ..errors import NPRSError
+from ..documents import FORMAT_VERSION
+from ..errors import NPRSError, check_version
 from . import exact
 
 #: A journal leaves this much of a disk free, so that the catalog on the same disk can still take its documents.
@@ -68,7 +68,7 @@ def read_segment(path: Path) -> list[Record]:
     content = memoryview(path.read_bytes())
     magic, version, checksum, length = _HEAD.unpack(bytes(content[: _HEAD.size]).ljust(_HEAD.size))
     if magic == _MAGIC:
-        check_version(version, f"the journal file {path}")
+        check_version(version, FORMAT_VERSION, f"the journal file {path}")
     if magic != _MAGIC or zlib.crc32(content[_HEAD.size - 8 :]) != checksum or len(content) <= _HEAD.size:
         raise DamagedSegment(f"the journal file {path} is damaged")
     offset = _HEAD.size + length

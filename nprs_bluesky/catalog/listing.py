@@ -1,16 +1,17 @@
 """Runs as the rows of a table for people."""
 
 import datetime
-import html
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 from tiled.client.container import Container
 
+from ..display import printable
 from ..documents import FORMAT_VERSION, KEY, PHOTON_STREAM
 from .derived import UPDATE_STREAM
 from .nodes import StoredStream, start_of, stop_of
 
+#: The columns that hold numbers. A search adds one without a heading, for the index.
+NUMBER_COLUMNS = ("", "scan", "photons", "precision")
 _KINDS = {"raw": "photons", "analyzer": "analyzer", "histogram": "histogram", "derived": "spectrum"}
 
 
@@ -48,26 +49,8 @@ def describe(run: Container) -> dict[str, str]:
         "scan": "+".join(map(str, scans)) if len(scans) < 4 else f"{scans[0]}+{len(scans) - 1} more",
         "started": datetime.datetime.fromtimestamp(start["time"]).strftime("%Y-%m-%d %H:%M:%S"),
         "kind": _KINDS.get(ours["kind"], ours["kind"]),
-        "sample": "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(start.get("sample", ""))),
+        "sample": printable(start.get("sample", "")),
         "photons": f"{outcome['photons']:,}" if "photons" in outcome else "",
         "precision": f"{precision:.2%}" if precision is not None and precision >= 0 else "",
         "status": outcome["status"],
     }
-
-
-def text_table(rows: Sequence[Mapping[str, str]]) -> str:
-    """Rows under their headings, with numbers to the right."""
-    if not rows:
-        return ""
-    table = [{heading: heading for heading in rows[0]}, *rows]
-    widths = {heading: max(len(row[heading]) for row in table) for heading in rows[0]}
-    sides = {heading: ">" if heading in ("", "scan", "photons", "precision") else "<" for heading in widths}
-    return "\n".join("  ".join(f"{row[h]:{sides[h]}{widths[h]}}" for h in widths).rstrip() for row in table)
-
-
-def html_table(rows: Sequence[Mapping[str, str]]) -> str:
-    """The inside of an HTML table."""
-    lines = [("th", list(rows[0])), *(("td", list(row.values())) for row in rows)] if rows else []
-    return "".join(
-        "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>" for tag, cells in lines
-    )

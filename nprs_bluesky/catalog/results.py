@@ -1,6 +1,5 @@
 """Finding spectra, and getting them back."""
 
-import html
 from collections.abc import Iterator, Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, overload
@@ -8,12 +7,13 @@ from typing import TYPE_CHECKING, Any, overload
 from tiled.client.container import Container
 from tiled.queries import Contains, Eq
 
+from ..display import html_table, text_table
 from ..documents import KEY, run_kind
 from ..errors import NPRSError
 from ..retrieval.spectrum import Spectrum
 from .derived import UPDATE_STREAM, StoredUpdates
 from .finding import find_raw, from_end, named_run, narrowed, newest_first, opened, place_from_end, run_number
-from .listing import describe, html_table, text_table
+from .listing import NUMBER_COLUMNS, describe
 from .nodes import StoredStream, start_of, stop_of
 
 if TYPE_CHECKING:
@@ -125,11 +125,10 @@ class Spectra(Sequence[Spectrum]):
 
     def __repr__(self) -> str:
         title, rows = self._shown()
-        return f"{title}\n{text_table(rows)}".rstrip()
+        return f"{title}\n{text_table(rows, NUMBER_COLUMNS)}".rstrip()
 
     def _repr_html_(self) -> str:
-        title, rows = self._shown()
-        return f"<table><caption>{html.escape(title)}</caption>{html_table(rows)}</table>"
+        return html_table(*self._shown())
 
 
 def spectra(

@@ -9,8 +9,7 @@ from pathlib import Path
 
 import uvicorn
 
-from ..errors import NPRSError
-from .delivery import warn
+from ..errors import NPRSError, warn_and_go_on
 from .folder import prepare
 from .open import default_location, open_catalog
 from .server import make_app
@@ -37,7 +36,7 @@ def serve_folder(where: Path | None, host: str, port: int, api_key: str | None, 
         folder = prepare(path, create=writable)
         address, port = listener.getsockname()[:2]
         if not ipaddress.ip_address(address).is_loopback:
-            warn("other machines can reach this server, and the key and the data travel unencrypted")
+            warn_and_go_on("other machines can reach this server, and the key and the data travel unencrypted")
         config = uvicorn.Config(make_app(folder, api_key, writable), log_level="warning", timeout_graceful_shutdown=5)
         print(f"Serving {path}{'' if writable else ', read-only'}. Ctrl-C ends. Open this URL:", file=sys.stderr)
         print(f"http://{f'[{host}]' if ':' in host else host}:{port}?api_key={api_key}", flush=True)

@@ -1,17 +1,16 @@
 """The callback that stores documents without holding up the scan or losing one."""
 
-import concurrent.futures.thread  # noqa: F401  Zarr needs its pools at exit, so they must register before a writer.
 import threading
 import time
-import weakref
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..errors import NPRSError
-from .delivery import BATCH_BYTES, explain, folder_of, journal_roots, read_or_set_aside, set_aside, warn
+from ..errors import NPRSError, warn_and_go_on
+from ..exiting import call_at_exit
+from .delivery import BATCH_BYTES, explain, folder_of, journal_roots, read_or_set_aside, set_aside
 from .folder import check_writable
 from .journal import Journal, Record, check_room
 from .open import Catalog, client_of, keeps_documents, open_catalog
@@ -107,8 +106,7 @@ class DocumentWriter:
         ]
         for thread in self._threads:
             thread.start()
-        # Tiled stops its in-process server before `atexit` runs. These hooks run earlier, the newest first.
-        threading._register_atexit(_close_at_exit, weakref.ref(self))  # type: ignore[attr-defined]
+        call_at_exit(self.close)
 
     def check(self) -> None:
         """Raise NPRSError if it is already known that a scan could not be kept: the disk is full or read-only.
@@ -195,9 +193,11 @@ class DocumentWriter:
             segments = list(self._segments)
         if any(isinstance(segment.content, Path) for segment in segments) and self._journal:
             folders = {str(segment.content.parent) for segment in segments if isinstance(segment.content, Path)}
-            warn(f"documents wait in {' and '.join(folders)}. They are stored when this catalog is next opened.")
+            warn_and_go_on(
+                f"documents wait in {' and '.join(folders)}. They are stored when this catalog is next opened."
+            )
         if lost := sum(segment.count for segment in segments if isinstance(segment.content, list)):
-            warn(f"{lost} documents could not be stored, and are lost: {self.problem or 'time ran out'}")
+            warn_and_go_on(f"{lost} documents could not be stored, and are lost: {self.problem or 'time ran out'}")
 
     def __enter__(self) -> "DocumentWriter":
         return self
@@ -222,7 +222,7 @@ class DocumentWriter:
         new = kind not in self._problems
         self._problems[kind] = message
         if new:
-            warn(message)
+            warn_and_go_on(message)
 
     def _call(self, destination: Callable[[str, Any], object], records: Sequence[Record]) -> None:
         for record in records:
@@ -313,8 +313,3 @@ class DocumentWriter:
         if self._journal and self.catalog is not None:
             self._journal.close()
             self.catalog.close()
-
-
-def _close_at_exit(reference: "weakref.ref[DocumentWriter]") -> None:
-    if writer := reference():
-        writer.close()

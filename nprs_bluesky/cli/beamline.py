@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from ..errors import NPRSError
+from .options import Sample
 
 app = typer.Typer()
 
@@ -13,7 +14,7 @@ app = typer.Typer()
 @app.command()
 def ioc(
     prefix: Annotated[str, typer.Option(help="Goes before every PV's name.")] = "NPRS:",
-    sample: Annotated[str, typer.Option(help="The simulated sample.")] = "alpha-fe",
+    sample: Sample = "alpha-fe",
     setup: Annotated[Path | None, typer.Option(help="The true set-up, as a TOML file.")] = None,
     rate: Annotated[float, typer.Option(help="Photons a second.")] = 2e4,
     speed: Annotated[float, typer.Option(max=1e3, help="Simulated seconds per real second.")] = 1.0,

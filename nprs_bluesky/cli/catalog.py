@@ -10,13 +10,9 @@ from typing import Annotated, Any
 import typer
 
 from ..errors import NPRSError
-from .files import Columns, Group, Recover
+from .options import Catalog, Columns, Group, Recover
 
 app = typer.Typer()
-
-Catalog = Annotated[
-    str | None, typer.Option(metavar="DIR", help="A folder, URL or Tiled profile; the default catalog unless given.")
-]
 
 
 @contextmanager
@@ -43,7 +39,8 @@ def list_runs(
 ) -> None:
     """List the runs of photons and the spectra in a catalog, the newest last."""
     from ..catalog.finding import runs
-    from ..catalog.listing import describe, text_table
+    from ..catalog.listing import NUMBER_COLUMNS, describe
+    from ..display import text_table
 
     with _opened(catalog) as opened:
         found = runs(opened, sample=sample, since=since, until=until)
@@ -53,7 +50,7 @@ def list_runs(
             return
         if next(found, None) is not None:
             print(f"These are the last {last} runs; --last 0 shows all.", file=sys.stderr)
-        print(text_table(rows[::-1]))
+        print(text_table(rows[::-1], NUMBER_COLUMNS))
 
 
 @app.command(context_settings={"ignore_unknown_options": True})  # so that -2 is a run

@@ -1,25 +1,15 @@
 """Commands that work on files."""
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from ..errors import NPRSError, NPRSWarning, check_choice
+from ..errors import NPRSError, check_choice, held_warnings
+from .options import Columns, Group, Method, Recover
 
 app = typer.Typer()
-
-Columns = Annotated[
-    str | None,
-    typer.Option(
-        metavar="LABELS",
-        help="Labels with units for a text file's columns, such as delay_ns,channel. For a matrix: down,across.",
-    ),
-]
-Group = Annotated[str | None, typer.Option(metavar="PATH", help="The HDF5 group to read, where several hold counts.")]
-Recover = Annotated[bool, typer.Option("--recover", help="Keep what comes before the break in a damaged file.")]
 
 
 @app.command()
@@ -27,7 +17,7 @@ def reconstruct(
     file: Annotated[Path, typer.Argument(help="Counts or photons: .lst, .npz, HDF5, NeXus or text.")],
     setup: Annotated[Path, typer.Option(metavar="TOML", help="The set-up file.")],
     out: Annotated[Path, typer.Option(metavar="FILE", help="The result: .npz, .nxs, .csv, .dat, .png or .pdf.")],
-    method: Annotated[str, typer.Option(help="causal, or paper for the algorithm of Yuan et al.")] = "causal",
+    method: Method = "causal",
     time_spectrum: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The sample's own time spectrum, with the analyzer out.")
     ] = None,
@@ -36,22 +26,22 @@ def reconstruct(
     recover: Recover = False,
 ) -> None:
     """Reconstruct a spectrum from a file."""
+    from ..errors import warn
     from ..formats.export import check_destination, save_spectrum
     from ..formats.load import load_histogram, load_time_spectrum
-    from ..formats.reading import naming, warn
+    from ..formats.reading import naming
     from ..formats.setup_file import load_setup
+    from ..physics.options import METHODS
 
-    method, out = check_choice("method", method, ("causal", "paper")), check_destination(out)
+    method, out = check_choice("method", method, METHODS), check_destination(out)
     if out.exists() and any(path and path.exists() and out.samefile(path) for path in (file, setup, time_spectrum)):
         raise NPRSError(f"{out}: the result would overwrite an input")
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", NPRSWarning)
+        with held_warnings() as doubts:
             declared = load_setup(setup)
             histogram = load_histogram(file, declared, columns=columns, group=group, recover=recover)
             alone = None if time_spectrum is None else load_time_spectrum(time_spectrum)
     finally:
-        doubts = tuple(str(each.message) for each in caught if issubclass(each.category, NPRSWarning))
         for text in doubts:
             warn(text)
 
@@ -62,7 +52,9 @@ def reconstruct(
     for text in spectrum.warnings:
         warn(text)
     inputs = {"source": file.name} | ({} if time_spectrum is None else {"time_spectrum": time_spectrum.name})
-    save_spectrum(replace(spectrum, warnings=doubts + spectrum.warnings, metadata={**spectrum.metadata, **inputs}), out)
+    save_spectrum(
+        replace(spectrum, warnings=(*doubts, *spectrum.warnings), metadata={**spectrum.metadata, **inputs}), out
+    )
     typer.echo(replace(spectrum, warnings=()))
     typer.echo(f"wrote {out}", err=True)
 

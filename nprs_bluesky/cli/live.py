@@ -1,19 +1,16 @@
 """Commands that run the live callback, or redo its work."""
 
 import os
-import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from ..errors import NPRSError, NPRSWarning, check_number
-from .catalog import Catalog
+from ..errors import NPRSError, check_number, warn
+from .options import Catalog, Method, Sample
 
 app = typer.Typer()
 
-Method = Annotated[str, typer.Option(metavar="NAME", help="causal, or paper for the algorithm of Yuan et al.")]
-Sample = Annotated[str, typer.Option(metavar="NAME", help="alpha-fe, alpha-fe-random, moving-foil or cavity.")]
 Units = Annotated[str, typer.Option(metavar="NAME", help="Of the figure's axes: mm/s or gamma0.")]
 Window = Annotated[bool, typer.Option("--window", help="Show the live figure in a window. This needs Qt or Tk.")]
 
@@ -136,4 +133,4 @@ def reprocess(
                 flush=True,
             )
             for text in spectrum.warnings:
-                warnings.warn(f"run {known['uid'][:8]}: {text}", NPRSWarning, stacklevel=1)
+                warn(f"run {known['uid'][:8]}: {text}")

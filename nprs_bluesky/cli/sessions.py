@@ -21,9 +21,9 @@ from ..callbacks.live import LiveNPRS
 from ..callbacks.view import LiveView
 from ..catalog.open import open_catalog
 from ..errors import NPRSError, check_choice
+from ..physics.options import METHODS
 from ..plotting.panels import check_units
 from ..plotting.screen import check_png, window_toolkit
-from ..retrieval.reconstruct import METHODS
 
 _WELCOME = """
 Ready: RE, apd, drive, live, view, catalog, and all that nprs_bluesky exports.

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from ..errors import NPRSError
-from .files import Columns
+from .options import Catalog, Columns
 
 app = typer.Typer()
 
@@ -15,7 +15,7 @@ app = typer.Typer()
 def fit_analyzer(
     file: Annotated[Path | None, typer.Argument(help="A table of delays and counts, or any file of counts.")] = None,
     run: Annotated[str | None, typer.Option(help="Instead of a file: an analyzer_scan's scan id or uid.")] = None,
-    catalog: Annotated[str | None, typer.Option(help="The catalog that holds the run.")] = None,
+    catalog: Catalog = None,
     setup: Annotated[Path | None, typer.Option(help="A set-up file; the options below override it.")] = None,
     isotope: Annotated[str | None, typer.Option(help="57Fe unless told.")] = None,
     bunch_period_ns: Annotated[float | None, typer.Option(help="Isolated pulses unless told.")] = None,
@@ -29,8 +29,7 @@ def fit_analyzer(
     from dataclasses import replace
 
     from ..calibration import analyzer
-    from ..errors import check_choice, check_number
-    from ..formats.reading import warn
+    from ..errors import check_choice, check_number, warn
     from ..formats.setup_file import load_setup
     from ..physics.analyzer import Analyzer
     from ..physics.setup import Setup

@@ -9,12 +9,12 @@ from ophyd import Device
 from ophyd.status import Status
 
 from .. import documents
+from ..display import Described
 from ..errors import NPRSError, check_integer, check_number
 from ..physics.drive import DriveMotion
 from ..physics.setup import Setup
 from ..tables import from_table
 from .acquisition import MAX_RATE_HZ, Acquisition, Counter, Request
-from .display import Described
 
 
 def _finished() -> Status:

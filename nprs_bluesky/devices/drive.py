@@ -5,10 +5,10 @@ from typing import Any
 
 from ophyd import Component, Device, Signal
 
+from ..display import Described
 from ..errors import NPRSError, check_number
 from ..physics.drive import DriveMotion
 from ..tables import from_table, settle
-from .display import Described
 
 #: The drive has one signal for each field of `DriveMotion`.
 SETTINGS = tuple(field.name for field in fields(DriveMotion))

@@ -11,7 +11,7 @@ from ophyd import Component, EpicsSignal
 
 from ..arrays import Array
 from ..errors import NPRSError, check_choice, check_number
-from ..photons import NO_CHANNEL, PhotonBlock
+from ..photons import PhotonBlock, as_channels
 from ..physics.drive import DriveMotion
 from ..physics.setup import Setup
 from .acquisition import MAX_BLOCK_PHOTONS, POLL_S, Counter
@@ -264,7 +264,7 @@ class _Handshake(Counter):
         channel, element = self._array("channel", count), self._array("element", count)
         block = PhotonBlock(
             delay_ns=self._array("delay_ns", count).astype(np.float32),
-            channel=np.where((channel >= 0) & (channel < self._channels), channel.astype(np.uint16), NO_CHANNEL),
+            channel=as_channels(channel, self._channels),
             element=np.where((element >= 0) & (element < 255), element.astype(np.uint8), 255),
             live_s=self._array("live_s", self._channels).astype(float),
             elapsed_s=check_number(apd.pvs["elapsed_s"], apd.elapsed_s.get(), at_least=0),

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from ophyd import SoftPositioner
 
+from ..display import Described
 from ..errors import NPRSError, check_integer, check_number
 from ..photons import PhotonBlock
 from ..physics.drive import DriveMotion
@@ -19,7 +20,6 @@ from ..physics.setup import Setup
 from ..tables import from_table
 from .acquisition import MAX_BLOCK_PHOTONS, MAX_RATE_HZ, Counter
 from .apd import APD
-from .display import Described
 from .drive import Drive, DriveLimits
 
 DEFAULT_SETUP = Setup(bunch_period_ns=165.2, time_resolution_ns=0.5)

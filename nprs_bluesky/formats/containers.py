@@ -5,11 +5,10 @@ import math
 import numpy as np
 
 from ..arrays import Array
-from ..errors import NPRSError
+from ..errors import NPRSError, check_version, warn
 from ..histogram import check_size
 from .export import FORMAT_VERSION
 from .quantities import Label, parse_label
-from .reading import warn
 
 MAX_VALUES = 2**25  # in one array
 MAX_ARRAY_BYTES = 2**30  # in all arrays that are read from one file
@@ -24,10 +23,8 @@ def check_array(name: str, shape: tuple[int, ...], itemsize: int) -> None:
 
 
 def check_export_version(version: object) -> None:
-    if isinstance(version, int | np.integer) and version > FORMAT_VERSION:
-        raise NPRSError(
-            f"it has format version {version}, and this nprs_bluesky reads up to version {FORMAT_VERSION}. Upgrade it."
-        )
+    if isinstance(version, int | np.integer):
+        check_version(int(version), FORMAT_VERSION, "it")
 
 
 def columns_of(label: Label, values: Array) -> Labelled:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import Array
-from ..errors import NPRSError
+from ..errors import NPRSError, warn
 from ..histogram import Histogram
 from .hdf5 import NEXUS_FACTS
 from .list_events import EventReader, Events
@@ -17,7 +17,7 @@ from .list_header import ListHeader
 from .load import format_of, interpret, read_arrays
 from .mca import load_channels, spectrum_format
 from .npz import npz_arrays
-from .reading import FilePath, decode, existing, naming, pieces, warn
+from .reading import FilePath, decode, existing, naming, pieces
 from .setup_file import load_setup
 
 

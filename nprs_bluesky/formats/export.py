@@ -63,8 +63,7 @@ def _write_csv(spectrum: Spectrum, path: Path) -> None:
 
 
 def _write_two_columns(spectrum: Spectrum, path: Path) -> None:
-    low, high = spectrum.supported
-    used = (spectrum.detuning >= low) & (spectrum.detuning <= high) & np.isfinite(spectrum.transmission)
+    used = spectrum._inside & np.isfinite(spectrum.transmission)
     if not used.any():
         raise NPRSError(f"{spectrum.status}: there is no curve to write as two columns. Save it as .npz or .nxs.")
     lines = [f"{name}: {text}" for name, text in _remarks(spectrum) if name not in ("setup", "metadata")]

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..arrays import Array
-from ..errors import NPRSError
+from ..errors import NPRSError, warn
 from ..histogram import Histogram, check_size
 from ..physics.drive import DriveMotion
 from ..physics.setup import MAX_TIME_BINS
-from .reading import damaged, warn
+from .reading import damaged
 
 #: The ways to give time bins. The first that a file has is used.
 TIMES = ("time_edges_ns", "time_start_ns", "time_ns")

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import NPRSError
-from ..photons import NO_CHANNEL, PhotonBlock
+from ..photons import PhotonBlock, as_channels
 from ..physics.setup import Setup
 from .list_channels import Tracker, tracker_for
 from .list_events import EventReader, Events
@@ -116,7 +116,7 @@ class ListDecoder:
         self._live_s += live_s
         return PhotonBlock(
             delay_ns=delay_ns.astype(np.float32),
-            channel=np.where((channel >= 0) & (channel < len(live_s)), channel, NO_CHANNEL).astype(np.uint16),
+            channel=as_channels(channel, len(live_s)),
             element=self._element[events.input[photon]].astype(np.uint8),
             live_s=live_s,
             elapsed_s=float(self._live_s.sum()),

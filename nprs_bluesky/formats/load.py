@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import Array
-from ..errors import NPRSError
+from ..errors import NPRSError, warn
 from ..histogram import Histogram
 from ..photons import PhotonBlock
 from ..physics.setup import Setup
@@ -18,7 +18,7 @@ from .listmode import ListDecoder
 from .npz import read_npz
 from .photon_lists import Photons, from_list, histogram_of
 from .quantities import gather, lacking
-from .reading import FilePath, damaged, decode, existing, naming, pieces, warn
+from .reading import FilePath, damaged, decode, existing, naming, pieces
 from .text import read_table
 from .text_matrix import labelled_arrays
 

@@ -7,13 +7,12 @@ import numpy as np
 
 from ..arrays import Array
 from ..counting.accumulator import Accumulator
-from ..errors import NPRSError
+from ..errors import NPRSError, warn
 from ..histogram import Histogram
-from ..photons import NO_CHANNEL, PhotonBlock
+from ..photons import PhotonBlock, as_channels
 from ..physics.drive import MAX_CHANNELS, DriveMotion
 from ..physics.setup import Setup
 from .histograms import drive_channels, whole_numbers
-from .reading import warn
 
 _BLOCK_PHOTONS = 2**20
 
@@ -98,9 +97,7 @@ def _photons(found: Mapping[str, Array], channel: Array, live_s: Array, channels
             part = slice(first, min(first + _BLOCK_PHOTONS, len(channel)))
             yield PhotonBlock(
                 delay_ns=found["time_ns"][part].clip(-1e30, 1e30).astype(np.float32),
-                channel=np.where((channel[part] >= 0) & (channel[part] < channels), channel[part], NO_CHANNEL).astype(
-                    np.uint16
-                ),
+                channel=as_channels(channel[part], channels),
                 element=element[part].astype(np.uint8),
                 live_s=live_s * ((part.stop - first) / len(channel)),
                 elapsed_s=float(live_s.sum() * part.stop / len(channel)),

@@ -3,12 +3,11 @@
 import codecs
 import os
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..errors import NPRSError, NPRSWarning
+from ..errors import NPRSError, warn
 
 FilePath = str | os.PathLike[str]
 
@@ -50,11 +49,6 @@ def naming(path: FilePath) -> Iterator[None]:
         if str(error).startswith(str(path)):
             raise
         raise NPRSError(f"{path}: {error}") from None
-
-
-def warn(message: str) -> None:
-    """Tell the user, and go on."""
-    warnings.warn(message, NPRSWarning, stacklevel=2)
 
 
 def damaged(what: str, recover: bool) -> None:

@@ -11,8 +11,8 @@ from itertools import islice
 import numpy as np
 
 from ..arrays import Array
-from ..errors import NPRSError
-from .reading import FilePath, damaged, decode, existing, naming, warn
+from ..errors import NPRSError, warn
+from .reading import FilePath, damaged, decode, existing, naming
 
 MAX_TEXT_BYTES = 300_000_000
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from ..errors import NPRSError, check_choice, check_integer, check_interval, check_number
 from ..tables import settle
 
+METHODS = ("causal", "paper")
 REFINABLE = ("strength", "width", "velocity_scale", "phase_lag")
 CONTINUATIONS = ("auto", "exponentials", "absorber", "none")
 

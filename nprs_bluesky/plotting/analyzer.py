@@ -1,12 +1,15 @@
 """The figure of an analyzer's fit."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..calibration.analyzer_fit import AnalyzerFit
+if TYPE_CHECKING:
+    from ..calibration.analyzer_fit import AnalyzerFit
 
 
-def plot_analyzer_fit(fit: AnalyzerFit) -> Figure:
+def plot_analyzer_fit(fit: "AnalyzerFit") -> Figure:
     """The time spectrum with its fit, and the fitted transmission and phase at rest."""
     figure = Figure(figsize=(11, 4), layout="constrained")
     decay, line = figure.subplots(1, 2)

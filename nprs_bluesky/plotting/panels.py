@@ -80,8 +80,7 @@ class Curve:
 
     def show(self, spectrum: Spectrum) -> None:
         """Draw the curves over the detunings that the scan supports."""
-        low, high = spectrum.supported
-        inside = (spectrum.detuning >= low) & (spectrum.detuning <= high)
+        (low, high), inside = spectrum.supported, spectrum._inside
         scale = per_linewidth(spectrum, self._units)
         x, window = spectrum.detuning[inside] * scale, spectrum.response_window[inside]
         if self._phase:

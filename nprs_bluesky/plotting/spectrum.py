@@ -67,12 +67,12 @@ def draw_waterfall(figure: Figure, spectra: Sequence[Spectrum], quantity: str, u
     """Replace what `figure` shows by a waterfall."""
     figure.clear()
     axes = figure.subplots()
-    inside = [(each.detuning >= each.supported[0]) & (each.detuning <= each.supported[1]) for each in spectra]
-    curves = [getattr(each, quantity)[used] for each, used in zip(spectra, inside, strict=True)]
+    curves = [getattr(each, quantity)[each._inside] for each in spectra]
     drawn = [curve[np.isfinite(curve)] for curve in curves if np.isfinite(curve).any()]
     step = 0.8 * float(np.median([np.ptp(curve) for curve in drawn])) if drawn else 1.0
     level = float(np.median(np.concatenate(drawn))) if drawn else 0.0
-    for index, (spectrum, used, curve) in enumerate(zip(spectra, inside, curves, strict=True)):
+    for index, (spectrum, curve) in enumerate(zip(spectra, curves, strict=True)):
+        used = spectrum._inside
         color = colormaps["viridis"](0.85 * index / max(len(spectra) - 1, 1))
         x, y = spectrum.detuning[used] * per_linewidth(spectrum, units), curve + index * step
         sigma = getattr(spectrum, f"sigma_{quantity}")[used]

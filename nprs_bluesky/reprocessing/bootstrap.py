@@ -62,7 +62,7 @@ def bootstrap(spectrum: Spectrum, draws: int = 100, *, scheduler: Any = None, se
     curves = curves[np.isfinite(curves).all(axis=(1, 2))]
     if len(curves) < 0.9 * draws:
         raise NPRSError(f"only {len(curves)} of {draws} draws had photons enough for a spectrum")
-    inside = (spectrum.detuning >= spectrum.supported[0]) & (spectrum.detuning <= spectrum.supported[1])
+    inside = spectrum._inside
     errors: dict[str, Any] = {}
     for suffix, drawn in zip(("", "_window"), curves.swapaxes(0, 1), strict=True):
         own = getattr(spectrum, f"response{suffix}")

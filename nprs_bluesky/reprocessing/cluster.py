@@ -1,7 +1,6 @@
 """Solves on Dask distributed. Workers get histograms, so they need neither the catalog nor its key."""
 
 import logging
-import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -12,6 +11,7 @@ from ..histogram import Histogram
 from ..physics.setup import Setup
 from ..retrieval.reconstruct import reconstruct
 from ..retrieval.spectrum import Spectrum
+from ..retrieval.threads import cores
 
 
 @contextmanager
@@ -26,7 +26,7 @@ def connect(scheduler: Any, tasks: int) -> Iterator[Any]:
         if scheduler is None:
             scheduler = stack.enter_context(
                 LocalCluster(
-                    n_workers=min(tasks, os.cpu_count() or 1),
+                    n_workers=min(tasks, cores()),
                     threads_per_worker=1,
                     host="127.0.0.1",
                     dashboard_address=None,

@@ -42,8 +42,8 @@ def changed_setup(recorded: Setup, changes: Setup | Mapping[str, Any] | None) ->
 def recount(
     stored: Any, changes: Setup | Mapping[str, Any] | None, time_slice_s: tuple[float, float] | None
 ) -> Counted:
-    """Histogram a stored raw run. A slice takes the blocks that end after its start, and by its end."""
-    start, stop = start_of(stored), stop_of(stored)
+    """Histogram a stored raw run, of photons or imported, with these changes to its set-up."""
+    start = start_of(stored)
     recorded = recorded_setup(start)
     setup = changed_setup(recorded, changes)
     if run_kind(start) == "analyzer":
@@ -53,6 +53,13 @@ def recount(
         if time_slice_s is not None:
             raise NPRSError(f"{run_name(start)} is an imported histogram, which cannot be sliced in time")
         return replace(_imported(histogram, recorded, setup), warnings=flaws)
+    counted = count_blocks(stored, setup, time_slice_s)
+    return replace(counted, warnings=flaws + counted.warnings)
+
+
+def count_blocks(stored: Any, setup: Setup, time_slice_s: tuple[float, float] | None = None) -> Counted:
+    """Histogram a stored run of photons. A slice takes the blocks that end after its start, and by its end."""
+    start, stop = start_of(stored), stop_of(stored)
     run = PhotonRun(start, setup)
     first_s, last_s = time_slice_s or (-np.inf, np.inf)
     elapsed_s = skipped_s = 0.0
@@ -77,7 +84,7 @@ def recount(
     if time_slice_s is not None:
         counted.metadata["time_slice_s"] = [skipped_s, counted.metadata["elapsed_s"]]
         counted.metadata["elapsed_s"] -= skipped_s
-    return replace(counted, warnings=flaws + counted.warnings)
+    return counted
 
 
 def _imported(histogram: Histogram, recorded: Setup, setup: Setup) -> Counted:

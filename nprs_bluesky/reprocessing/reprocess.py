@@ -12,8 +12,9 @@ from ..catalog.open import open_catalog
 from ..catalog.writer import DocumentWriter
 from ..counting.photon_run import Counted, run_name
 from ..errors import NPRSError, check_choice, check_integer, check_number
+from ..physics.options import METHODS
 from ..physics.setup import Setup
-from ..retrieval.reconstruct import METHODS, reconstruct
+from ..retrieval.reconstruct import reconstruct
 from ..retrieval.spectrum import Spectrum
 from . import cluster
 from .bootstrap import MAX_DRAWS, MIN_DRAWS

@@ -9,7 +9,7 @@ from ..arrays import Array
 from ..errors import NPRSError, check_number
 from ..histogram import Histogram
 from ..physics.setup import Setup
-from .bins import usable_times
+from .bins import doppler_shifts, usable_times
 
 
 def _gated(histogram: Histogram, setup: Setup, detuning: ArrayLike, open_ns: Array) -> Array:
@@ -19,7 +19,7 @@ def _gated(histogram: Histogram, setup: Setup, detuning: ArrayLike, open_ns: Arr
     counts = (histogram.counts @ gate)[exposed]
     if not counts.any():
         return np.full(np.shape(detuning), np.nan)
-    line = histogram.velocity_mm_s[exposed] / setup.isotope.linewidth_mm_s + setup.analyzer.center
+    line = doppler_shifts(histogram, setup)[exposed]
     nodes, node = np.unique(line.round(6), return_inverse=True)
     rate = np.bincount(node, counts) / np.bincount(node, histogram.exposure_s[exposed])
     return np.interp(np.asarray(detuning, float), nodes, rate / rate.mean(), left=np.nan, right=np.nan)

@@ -9,7 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
+from ..histogram import Histogram
 from ..physics.setup import FWHM_PER_SIGMA, Setup
+
+
+def doppler_shifts(histogram: Histogram, setup: Setup) -> Array:
+    """Where the analyzer's line lies in each channel, in Γ0."""
+    return histogram.velocity_mm_s / setup.isotope.linewidth_mm_s + setup.analyzer.center
 
 
 def usable_times(edges_ns: Array, setup: Setup) -> Array:
@@ -43,9 +49,14 @@ class Groups:
     def __len__(self) -> int:
         return len(self.starts)
 
+    @property
+    def sizes(self) -> Array:
+        """How many members each run has."""
+        return np.diff(self.starts, append=len(self.members))
+
     def sum(self, rows: Array) -> Array:
         """Add up the rows of each run."""
-        sizes = np.diff(self.starts, append=len(self.members))
+        sizes = self.sizes
         total = rows[self.members[self.starts]].astype(np.result_type(rows, np.float32))
         for offset in range(1, sizes.max()):
             longer = np.flatnonzero(sizes > offset)
@@ -55,7 +66,7 @@ class Groups:
     @property
     def middles(self) -> Array:
         """The middle member of each run."""
-        return self.members[(self.starts + np.append(self.starts[1:], len(self.members))) // 2]
+        return self.members[self.starts + self.sizes // 2]
 
 
 def group_times(edges: Array, usable: Array, longest: float) -> Groups:

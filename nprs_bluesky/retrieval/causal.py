@@ -9,8 +9,9 @@ from ..histogram import Histogram
 from ..physics.setup import Setup
 from . import tracking
 from .curves import Curves, Grid, curves
-from .diagnosis import MISFIT_LIMIT, own_bins_misfit
+from .diagnosis import own_bins_misfit
 from .geometry import Geometry
+from .goodness import MISFIT_LIMIT
 from .layout import Layout
 from .likelihood import Counts
 from .solver import Solution

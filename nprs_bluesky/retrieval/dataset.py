@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from .spectrum import SCALARS, Spectrum
+from .spectrum import SCALARS, Spectrum, sigma_of_square
 
 if TYPE_CHECKING:
     import xarray
@@ -35,9 +35,8 @@ def curves(spectrum: Spectrum) -> dict[str, Variable]:
     for suffix, kind in (("", "best estimate"), ("_window", "measured window")):
         response, sigma_amplitude = (getattr(spectrum, name + suffix) for name in ("response", "sigma_amplitude"))
         amplitude = np.abs(response)
-        sigma_transmission = np.hypot(2 * amplitude * sigma_amplitude, np.sqrt(2) * sigma_amplitude**2)
         for name, values, sigma, units in (
-            ("transmission", amplitude**2, sigma_transmission, "1"),
+            ("transmission", amplitude**2, sigma_of_square(amplitude, sigma_amplitude), "1"),
             ("phase", np.angle(response), getattr(spectrum, f"sigma_phase{suffix}"), "rad"),
             ("amplitude", amplitude, sigma_amplitude, "1"),
             ("response", response, getattr(spectrum, f"sigma{suffix}"), "1"),

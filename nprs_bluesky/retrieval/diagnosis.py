@@ -15,8 +15,6 @@ from .solver import Solution, begin, roughly, search, settle
 from .starts import flat_start, from_response, window_transform
 from .threads import Map
 
-#: Standard deviations of misfit from which a fit is bad. Noise alone stays below it for a lifetime of live updates.
-MISFIT_LIMIT = 5.0
 #: A cause is named if allowing for it removes this share of the misfit.
 NAMED_SHARE = 0.6
 
@@ -34,9 +32,7 @@ def misfit(solution: Solution) -> float:
 def own_bins_misfit(layout: Layout, counts: Array, fitted: Array) -> tuple[float, tuple[str, ...]]:
     """The misfit between channels that the fit adds up, such as the two sweeps of the drive, and its likely causes."""
     groups = layout.channels
-    shared = np.repeat(
-        np.diff(groups.starts, append=len(groups.members)) > 1, np.diff(groups.starts, append=len(groups.members))
-    )
+    shared = np.repeat(groups.sizes > 1, groups.sizes)
     if not shared.any():
         return -np.inf, ()
     rows = groups.members[shared]

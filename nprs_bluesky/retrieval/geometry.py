@@ -10,7 +10,7 @@ from ..errors import NPRSError
 from ..histogram import Histogram
 from ..physics.setup import FWHM_PER_SIGMA, Setup
 from .analyzer_model import AnalyzerModel
-from .bins import usable_times
+from .bins import doppler_shifts, usable_times
 from .field import Field
 from .interpolation import BandLimited
 from .lines import NATURAL
@@ -18,11 +18,6 @@ from .lines import NATURAL
 #: Earlier bunches are followed for this many lifetimes, and for at most this many periods.
 MEMORY, MAX_PERIODS = 3.6, 24
 MAX_UNKNOWNS = 600
-
-
-def doppler_shifts(histogram: Histogram, setup: Setup) -> Array:
-    """Where the analyzer's line lies in each channel, in Γ0."""
-    return histogram.velocity_mm_s / setup.isotope.linewidth_mm_s + setup.analyzer.center
 
 
 class Geometry:

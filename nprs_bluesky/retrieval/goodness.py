@@ -5,6 +5,9 @@ from scipy.special import ndtri, pdtr
 
 from ..arrays import Array
 
+#: Standard deviations of misfit from which a fit is bad. Noise alone stays below it for a lifetime of live updates.
+MISFIT_LIMIT = 5.0
+
 
 def quantile_residuals(counts: Array, expected: Array) -> Array:
     """Randomized quantile residuals (Dunn and Smyth 1996), with a fixed seed. NaN where `expected` is."""

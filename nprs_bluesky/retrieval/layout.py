@@ -9,9 +9,9 @@ from ..arrays import Array
 from ..errors import NPRSError
 from ..histogram import Histogram
 from ..physics.setup import Setup
-from .bins import group_channels, group_evenly, group_times, usable_times
+from .bins import doppler_shifts, group_channels, group_evenly, group_times, usable_times
 from .field import Field
-from .geometry import MEMORY, Geometry, doppler_shifts
+from .geometry import MEMORY, Geometry
 from .interpolation import BandLimited
 
 MIN_VELOCITIES = 8

@@ -16,7 +16,7 @@ from ..physics.setup import Setup
 from .curves import Grid, normalize
 from .frequency_grid import FrequencyGrid
 from .geometry import Geometry
-from .goodness import misfit_sigma
+from .goodness import MISFIT_LIMIT, misfit_sigma
 from .spectrum import Spectrum
 
 MIN_PHOTONS = 5000
@@ -115,7 +115,7 @@ def _model_misfit(grid: FrequencyGrid, options: PaperOptions, result: Iterate) -
     misfit is measured again after a few steps without them.
     """
     misfit = misfit_sigma(grid.counts, result.intensity, 0)
-    if options.weights and 5 <= misfit < _WEIGHT_BIAS:
+    if options.weights and MISFIT_LIMIT <= misfit < _WEIGHT_BIAS:
         unweighted = descend(grid, PaperOptions(weights=False), result.response)
         misfit = misfit_sigma(grid.counts, next(islice(unweighted, _PATIENCE, None)).intensity, 0)
     return misfit
@@ -138,7 +138,7 @@ def solve_paper(histogram: Histogram, setup: Setup, start: Spectrum | None = Non
     result, converged = _converge(grid, options, guess)
     misfit = _model_misfit(grid, options, result)
     warnings = [] if converged else [f"the descent had not settled after {options.iterations} iterations"]
-    if misfit >= 5:
+    if misfit >= MISFIT_LIMIT:
         warnings.append(
             f"the counts lie {misfit:.0f} sigma from the paper's model, which has no background, earlier bunches or "
             "timing errors, and whose start can miss the right minimum. Try the default method."
@@ -149,7 +149,7 @@ def solve_paper(histogram: Histogram, setup: Setup, start: Spectrum | None = Non
         blank,
         response=response * factor,
         response_window=window * factor,
-        status="ok" if misfit < 5 else "bad fit",
+        status="ok" if misfit < MISFIT_LIMIT else "bad fit",
         misfit_sigma=misfit,
         continuation="frequency grid",
         normalization=normalization,

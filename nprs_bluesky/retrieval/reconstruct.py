@@ -7,13 +7,12 @@ from numpy.typing import ArrayLike
 
 from ..errors import NPRSError, check_choice
 from ..histogram import Histogram
+from ..physics.options import METHODS
 from ..physics.setup import Setup
 from .baselines import tis_curve
 from .causal import solve_causal
 from .paper import solve_paper
 from .spectrum import Spectrum
-
-METHODS = ("causal", "paper")
 
 
 def reconstruct(

@@ -1,6 +1,5 @@
 """The result of a reconstruction."""
 
-import html
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -8,8 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..arrays import Array
+from ..display import html_facts, printable
 from ..histogram import Histogram
 from ..physics.setup import Setup
+from .bins import doppler_shifts
 
 if TYPE_CHECKING:
     import xarray
@@ -29,7 +30,6 @@ CURVES = (
 )
 #: Fields that are one number, flag or word.
 SCALARS = ("photons", "status", "misfit_sigma", "precision", "method", "continuation", "normalization")
-STATUSES = ("ok", "bad fit", "too few photons")
 
 
 def detuning_grid(histogram: Histogram, setup: Setup) -> Array:
@@ -41,10 +41,14 @@ def detuning_grid(histogram: Histogram, setup: Setup) -> Array:
 
 def supported_range(histogram: Histogram, setup: Setup) -> tuple[float, float]:
     """The detunings in Γ0 that the analyzer's line swept."""
-    exposed = histogram.exposure_s > 0
-    velocity = histogram.velocity_mm_s[exposed] if exposed.any() else histogram.velocity_mm_s
-    swept = velocity / setup.isotope.linewidth_mm_s + setup.analyzer.center
+    exposed, shifts = histogram.exposure_s > 0, doppler_shifts(histogram, setup)
+    swept = shifts[exposed] if exposed.any() else shifts
     return float(swept.min()), float(swept.max())
+
+
+def sigma_of_square(value: Array, sigma: Array) -> Array:
+    """The standard error of the square of a normal variable."""
+    return np.hypot(2 * value * sigma, np.sqrt(2) * sigma**2)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -134,6 +138,11 @@ class Spectrum:
         return vars(self) | {"_warm": None}
 
     @property
+    def _inside(self) -> Array:
+        """Whether each detuning lies in the supported range."""
+        return (self.detuning >= self.supported[0]) & (self.detuning <= self.supported[1])
+
+    @property
     def fit_ok(self) -> bool:
         """Whether there are enough photons and the model explains them within Poisson noise."""
         return self.status == "ok"
@@ -156,7 +165,7 @@ class Spectrum:
     @property
     def sigma_transmission(self) -> Array:
         """The standard error of `transmission`."""
-        return np.hypot(2 * self.amplitude * self.sigma_amplitude, np.sqrt(2) * self.sigma_amplitude**2)
+        return sigma_of_square(self.amplitude, self.sigma_amplitude)
 
     @property
     def phase(self) -> Array:
@@ -185,7 +194,9 @@ class Spectrum:
         return to_dataset(self)
 
     def _facts(self) -> dict[str, str]:
-        facts = {key: str(self.metadata[key]) for key in ("sample", "scan_id") if self.metadata.get(key) is not None}
+        facts = {
+            key: printable(self.metadata[key]) for key in ("sample", "scan_id") if self.metadata.get(key) is not None
+        }
         facts |= {"photons": f"{self.photons:,}", "status": self.status}
         if np.isfinite(self.precision):
             facts["precision"] = f"{self.precision:.2%}"
@@ -199,12 +210,12 @@ class Spectrum:
         warned = f", {len(self.warnings)} warning(s)" if self.warnings else ""
         return f"<Spectrum: {', '.join(brief)}, {self.status}{warned}>"
 
+    def _rows(self) -> list[tuple[str, str]]:
+        return [*self._facts().items(), *(("warning", text) for text in self.warnings)]
+
     def __str__(self) -> str:
-        rows = [*self._facts().items(), *(("warning", text) for text in self.warnings)]
-        width = max(len(key) for key, _ in rows)
-        return "\n".join(f"{key:<{width}}  {value}" for key, value in rows)
+        width = max(len(key) for key, _ in self._rows())
+        return "\n".join(f"{key:<{width}}  {value}" for key, value in self._rows())
 
     def _repr_html_(self) -> str:
-        rows = [*self._facts().items(), *(("warning", text) for text in self.warnings)]
-        cells = "".join(f"<tr><th>{html.escape(key)}</th><td>{html.escape(value)}</td></tr>" for key, value in rows)
-        return f"<table><caption>Spectrum</caption>{cells}</table>"
+        return html_facts("Spectrum", self._rows())

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .diagnosis import MISFIT_LIMIT, diagnose, misfit, wider
+from .diagnosis import diagnose, misfit, wider
+from .goodness import MISFIT_LIMIT
 from .likelihood import Counts
 from .solver import Solution, converge, search, settle, update
 from .starts import Start, flat_start, random_start, spectral_start, window_transform

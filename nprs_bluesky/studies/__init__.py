@@ -1,1 +1,1 @@
-"""The analyzer fit from files and runs, and the numerical studies of the paper."""
+"""What needs both a sample model and a solver: the planner, and the numerical studies of the paper."""

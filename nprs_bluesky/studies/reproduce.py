@@ -8,6 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from ..display import text_table
 from ..errors import check_choice
 from . import paper
 from .paper import Sizes
@@ -32,12 +33,12 @@ def _iterates(sizes: Sizes) -> dict[str, int]:
 
 def _table(name: str, numbers: Mapping[str, Mapping[str, Any]]) -> str:
     """One study's numbers, with a column for each case."""
-    rows = [[name, *numbers]]
-    for quantity in next(iter(numbers.values())):
-        values = (case[quantity] for case in numbers.values())
-        rows.append([quantity, *("never" if value is None else f"{value:.4g}" for value in values)])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    rows = [
+        {name: quantity}
+        | {case: "never" if (value := of[quantity]) is None else f"{value:.4g}" for case, of in numbers.items()}
+        for quantity in next(iter(numbers.values()))
+    ]
+    return text_table(rows)
 
 
 def reproduce(out: Path, sizes: Sizes, only: Sequence[str] = ()) -> Iterator[str]:

@@ -6,16 +6,16 @@ import struct
 
 import numpy as np
 import pytest
-from catalog_helpers import assert_same_block, block, spectrum
-from hypothesis import given, settings
+from common import trials
+from hypothesis import given
 from hypothesis import strategies as st
+from stored_runs import assert_same_block, block, spectrum
 
 from nprs_bluesky import NPRSError, documents
 from nprs_bluesky.catalog import exact
 from nprs_bluesky.catalog.derived import DerivedRun
 from nprs_bluesky.catalog.journal import DamagedSegment, Journal, Record, read_segment, write_segment
 
-quick = settings(max_examples=60, deadline=None, derandomize=True, database=None)
 text = st.text(st.sampled_from("aΓ$. \0\udc80\"'\\\n😀")) | st.sampled_from(["$array", "$pairs", "$bytes"])
 leaves = st.none() | st.booleans() | st.integers() | st.floats() | st.complex_numbers() | st.binary() | text
 keys = text | st.integers() | st.tuples(st.integers())
@@ -24,13 +24,13 @@ values = st.recursive(
 )
 
 
-@quick
+@trials(60)
 @given(values)
 def test_metadata_comes_back_exactly(value):
     assert repr(exact.loads(exact.dumps(value))) == repr(value)
 
 
-@quick
+@trials(60)
 @given(values)
 def test_what_is_searchable_is_strict_json_and_any_change_gets_an_exact_copy(value):
     stored = json.loads(json.dumps(exact.searchable(value), allow_nan=False, ensure_ascii=False).encode())
@@ -42,7 +42,7 @@ def test_ordinary_metadata_is_stored_once():
     assert exact.exact_copy({"sample": "α-Fe", "pair": (1, 2.5), "n": np.int64(3), "axis": np.arange(2.0)}) is None
 
 
-@quick
+@trials(60)
 @given(st.integers(0, 300), st.integers(1, 128))
 def test_a_block_is_split_without_loss(photons, capacity):
     whole = dataclasses.replace(block(1, photons), fault="overflow")
@@ -70,7 +70,7 @@ def test_a_journal_file_comes_back_exactly(segment):
     assert found[0].doc["data"]["a"].dtype == ">i2"
 
 
-@quick
+@trials(60)
 @given(st.integers(0, 10**6), st.booleans())
 def test_damage_to_a_journal_file_is_noticed(segment, place, cut):
     content = bytearray(segment[0].read_bytes())

@@ -11,15 +11,14 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from catalog_helpers import RawRun, assert_blocks, wait_until
+from common import ROOT, wait_until
+from stored_runs import RawRun, assert_blocks
 
 from nprs_bluesky import open_catalog, spectra
 from nprs_bluesky.catalog.finding import find_raw
 from nprs_bluesky.catalog.nodes import stop_of
 from nprs_bluesky.catalog.raw import raw_blocks
 from nprs_bluesky.catalog.writer import DocumentWriter
-
-TESTS = Path(__file__).parents[1]
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +29,7 @@ def folder(tmp_path_factory):
 @pytest.fixture
 def kill(monkeypatch):
     monkeypatch.setenv("OPHYD_CONTROL_LAYER", "dummy")  # as the script does, but only for this test
-    return SimpleNamespace(**runpy.run_path(TESTS.parent / "benchmarks" / "kill.py"))
+    return SimpleNamespace(**runpy.run_path(ROOT / "benchmarks" / "kill.py"))
 
 
 def check_loss(kill, folder, victim):
@@ -65,15 +64,15 @@ def test_a_kill_after_another_process_has_read_and_written_during_the_scan(kill,
 
 
 def run_python(*arguments, before=()):
-    done = subprocess.run([*before, sys.executable, *arguments], cwd=TESTS, capture_output=True, text=True, check=False)
+    done = subprocess.run([*before, sys.executable, *arguments], capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
     return done
 
 
 def test_all_is_stored_when_python_exits_without_closing_anything(folder):
     program = (
-        "import sys, catalog_helpers, nprs_bluesky.catalog.writer as w\n"
-        "print(catalog_helpers.RawRun(w.DocumentWriter(sys.argv[1])).add(5).uid)"
+        "import sys, stored_runs, nprs_bluesky.catalog.writer as w\n"
+        "print(stored_runs.RawRun(w.DocumentWriter(sys.argv[1])).add(5).uid)"
     )
     done = run_python("-c", program, folder)
     assert not done.stderr
@@ -89,7 +88,7 @@ def test_a_disk_that_fills_up_and_then_is_read_only(tmp_path):
     mount = [*private, "mount", "-t", "tmpfs", "tmpfs", tmp_path]
     if not shutil.which("unshare") or subprocess.run(mount, capture_output=True, check=False).returncode:
         pytest.skip("cannot mount a private file system here")
-    said = json.loads(run_python("catalog_full_disk.py", tmp_path, before=private).stdout)
+    said = json.loads(run_python(Path(__file__).with_name("full_disk.py"), tmp_path, before=private).stdout)
     assert "the disk is full" in said["before a scan"]
     assert any(words in said["during a scan"] for words in ("disk is full", "No space left"))
     assert "read-only" in said["writing where read-only"]

@@ -4,14 +4,13 @@ import hashlib
 
 import numpy as np
 import pytest
+from common import nprs
 from list_writer import ListWriter
-from typer.testing import CliRunner
 
 from nprs_bluesky import NPRSError, NPRSWarning, load_histogram, load_setup, open_catalog, reprocess
 from nprs_bluesky.catalog.finding import find_raw
 from nprs_bluesky.catalog.nodes import start_of
 from nprs_bluesky.catalog.raw import raw_blocks, raw_histogram
-from nprs_bluesky.cli import app
 from nprs_bluesky.formats.load import read_counts
 from nprs_bluesky.physics.photon_source import PhotonSource
 
@@ -43,7 +42,7 @@ def files(tmp_path_factory):
 
 def imported(files, name, setup, *options):
     arguments = ["import", files / name, "--setup", files / setup, "--catalog", files / "catalog", *options]
-    uid = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False).stdout.strip()
+    uid = nprs(*arguments).stdout.strip()
     with open_catalog(files / "catalog") as catalog:
         return find_raw(catalog, uid)
 

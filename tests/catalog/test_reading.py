@@ -10,10 +10,10 @@ from types import SimpleNamespace
 import event_model
 import numpy as np
 import pytest
-from catalog_helpers import ODD_METADATA, ODD_SAMPLE, RawRun, assert_blocks, assert_same_spectrum, block, spectrum
+from common import nprs
 from databroker import Broker
 from databroker.queries import Key, TimeRange
-from typer.testing import CliRunner
+from stored_runs import ODD_METADATA, ODD_SAMPLE, RawRun, assert_blocks, assert_same_spectrum, block, spectrum
 
 from nprs_bluesky import NPRSError, Setup, load_history, load_spectrum, open_catalog, spectra
 from nprs_bluesky.catalog.derived import ROWS, DerivedRun
@@ -21,7 +21,6 @@ from nprs_bluesky.catalog.finding import find_raw
 from nprs_bluesky.catalog.nodes import start_of, stop_of
 from nprs_bluesky.catalog.raw import raw_blocks
 from nprs_bluesky.catalog.writer import DocumentWriter
-from nprs_bluesky.cli import app
 
 FIRST_DAY, SECOND_DAY = (datetime.datetime(2026, 3, day, 23, 30).timestamp() for day in (1, 2))
 UPDATES = [
@@ -55,10 +54,6 @@ def night(tmp_path_factory):
             other = event_model.compose_run(metadata={"scan_id": 3})
             writer("start", other.start_doc)
         yield SimpleNamespace(**locals())
-
-
-def nprs(*arguments):
-    return CliRunner().invoke(app, [str(argument) for argument in arguments], catch_exceptions=False)
 
 
 def test_photons_and_odd_metadata_come_back_exactly(night):

@@ -8,7 +8,7 @@ import zlib
 from pathlib import Path
 
 import numpy as np
-from catalog_helpers import ODD_METADATA, ODD_SAMPLE
+from stored_runs import ODD_METADATA, ODD_SAMPLE
 
 from nprs_bluesky import load_history, load_spectrum, open_catalog, reprocess, spectra
 from nprs_bluesky.catalog.finding import find_raw

@@ -19,7 +19,8 @@ import httpx
 import psutil
 import pytest
 import tiled.profiles
-from catalog_helpers import ODD_METADATA, ODD_SAMPLE, RawRun, assert_blocks, assert_same_spectrum, spectrum, wait_until
+from common import NPRS, free_port, wait_until
+from stored_runs import ODD_METADATA, ODD_SAMPLE, RawRun, assert_blocks, assert_same_spectrum, spectrum
 from tiled.client import from_uri
 
 from nprs_bluesky import NPRSError, load_spectrum, open_catalog, spectra
@@ -29,11 +30,6 @@ from nprs_bluesky.catalog.finding import find_raw
 from nprs_bluesky.catalog.nodes import start_of
 from nprs_bluesky.catalog.serve import serve_folder
 from nprs_bluesky.catalog.writer import DocumentWriter
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
 
 
 @contextmanager
@@ -52,7 +48,7 @@ def running(command, **options):
 @contextmanager
 def served(folder, *options):
     """The process of `nprs serve`, and the URL that it prints."""
-    command = [Path(sys.executable).with_name("nprs"), "serve", "--catalog", folder, "--port", 0, *options]
+    command = [NPRS, "serve", "--catalog", folder, "--port", 0, *options]
     with running(command, stdout=subprocess.PIPE, text=True) as process:
         yield process, httpx.URL(process.stdout.readline().strip())
 

@@ -10,16 +10,17 @@ import numpy as np
 import pytest
 from bluesky import RunEngine, SupplementalData
 from bluesky.plans import count
-from catalog_helpers import RawRun, assert_blocks, block, wait_until
+from common import wait_until
 from event_model import pack_event_page
 from ophyd import Signal
+from stored_runs import RawRun, assert_blocks, block
 
 from nprs_bluesky import NPRSError, NPRSWarning, open_catalog
-from nprs_bluesky.callbacks.router import Router
 from nprs_bluesky.catalog import writer as writer_module
 from nprs_bluesky.catalog.finding import find_raw
 from nprs_bluesky.catalog.journal import Journal
 from nprs_bluesky.catalog.nodes import stop_of
+from nprs_bluesky.catalog.placing import Placer
 from nprs_bluesky.catalog.raw import raw_blocks
 from nprs_bluesky.catalog.sink import TiledSink
 from nprs_bluesky.catalog.writer import DocumentWriter
@@ -51,7 +52,7 @@ class Interrupted(Exception):
 
 @pytest.mark.parametrize("when", ["request", "response"])
 def test_a_batch_that_breaks_at_each_write_is_stored_once(catalog, hooks, when):
-    route, records, broken = Router(), [], set()
+    route, records, broken = Placer(), [], set()
     raw = RawRun(lambda *document: records.extend(route(*document))).add(2).stop()
 
     def break_once(message):
@@ -138,7 +139,7 @@ def test_documents_wait_for_a_catalog_that_fails_and_for_the_next_process(catalo
 
 
 def test_a_damaged_journal_file_costs_only_its_own_block(catalog, folder):
-    route, journal, files = Router(), Journal([folder / "journal"]), []
+    route, journal, files = Placer(), Journal([folder / "journal"]), []
     raw = RawRun(lambda *document: files.append(journal.append(route(*document)))).add(3)
     files[3].write_bytes(files[3].read_bytes()[:-1])
     journal.close()

@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 from bluesky import RunEngineInterrupted
 from bluesky.suspenders import SuspendBoolLow
-from devices_bench import LIST_SETUP, MOTION, SETUP, Digitizer, rows, running_ioc, wait_until
+from common import wait_until
+from devices_bench import LIST_SETUP, MOTION, SETUP, Digitizer, rows, running_ioc
 from ophyd import Signal
 
 from nprs_bluesky import DriveMotion, NPRSError, Setup, simulated_beamline, velocity_scan

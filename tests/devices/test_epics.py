@@ -5,14 +5,14 @@ import re
 import select
 import signal
 import subprocess
-from pathlib import Path
 
 import bluesky.plan_stubs as bps
 import numpy as np
 import psutil
 import pytest
 from bluesky import RunEngineInterrupted
-from devices_bench import MOTION, NPRS, SETUP, SETUP_TOML, free_port, running_ioc, udp_socket, wait_until
+from common import NPRS, ROOT, free_port, wait_until
+from devices_bench import MOTION, SETUP, SETUP_TOML, running_ioc, udp_socket
 from ophyd import EpicsSignal
 
 from nprs_bluesky import NPRSError, NPRSWarning, velocity_scan
@@ -180,7 +180,7 @@ def test_the_ioc_keeps_to_loopback_and_ignores_a_sites_beacon_list(tmp_path):
         elsewhere = {"EPICS_CAS_BEACON_ADDR_LIST": f"127.0.0.1:{site.getsockname()[1]}"}
         environment = os.environ | elsewhere | {"EPICS_CAS_BEACON_PORT": str(repeater.getsockname()[1])}
         (tmp_path / "small.toml").write_text(SETUP_TOML)
-        command = [*NPRS, "ioc", "--port", str(free_port()), "--setup", tmp_path / "small.toml"]
+        command = [NPRS, "ioc", "--port", str(free_port()), "--setup", tmp_path / "small.toml"]
         with subprocess.Popen(command, env=environment, text=True, stdout=-1, stderr=-1) as process:
             try:
                 assert repeater.recv(64)[:2] == b"\x00\x0d"  # a beacon
@@ -197,6 +197,6 @@ def test_the_ioc_keeps_to_loopback_and_ignores_a_sites_beacon_list(tmp_path):
 
 
 def test_the_manual_lists_the_contracts_pvs():
-    manual = (Path(__file__).parents[2] / "docs" / "beamline.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs" / "beamline.md").read_text(encoding="utf-8")
     listed = re.findall(r"^\| `(\w+)` \| `(\w+:\w+)` \|", manual, re.MULTILINE)
     assert listed == [*DRIVE_PVS.items(), *APD_PVS.items()]

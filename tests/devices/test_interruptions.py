@@ -7,7 +7,6 @@ import subprocess
 import sys
 import threading
 import time
-from pathlib import Path
 
 import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
@@ -15,7 +14,8 @@ import numpy as np
 import pytest
 from bluesky import Msg, RunEngineInterrupted
 from bluesky.suspenders import SuspendBoolLow
-from devices_bench import SETUP, rows, wait_until
+from common import wait_until
+from devices_bench import SETUP, rows
 from ophyd import Signal
 
 from nprs_bluesky import NPRSError, NPRSWarning, simulated_beamline, velocity_scan
@@ -209,7 +209,7 @@ np.savez(sys.argv[1], rows=rows(RE.runs[0].whole()), counted_s=counted_s, moving
 
 def test_ctrl_c_in_a_real_process(tmp_path):
     command = [sys.executable, "-c", USER, tmp_path / "run.npz"]
-    with subprocess.Popen(command, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, text=True) as user:
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as user:
         try:
             for _ in range(2):
                 for _ in range(2):

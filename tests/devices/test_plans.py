@@ -1,6 +1,7 @@
 import math
 import re
 import tracemalloc
+import warnings
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -17,6 +18,7 @@ from nprs_bluesky import (
     DriveMotion,
     EpicsAPD,
     Imperfections,
+    LiveNPRS,
     NPRSError,
     NPRSWarning,
     Setup,
@@ -166,6 +168,22 @@ def test_the_precision_plan_says_when_it_falls_short(RE, live, precision, limit,
         RE(precision_scan(beamline.apd, beamline.drive, live(RE), precision, limit))
     assert warning in RE.runs[0].stop["reason"]
     assert RE.runs[0].photons >= least
+
+
+def test_the_precision_plan_refuses_a_method_without_error_bars():
+    beamline = quick()
+    with LiveNPRS(print, method="paper") as live, pytest.raises(NPRSError, match="no error bars"):
+        next(precision_scan(beamline.apd, beamline.drive, live, 0.01, 600))
+
+
+def test_the_same_trouble_in_a_second_scan_is_warned_of_again(RE):
+    beamline = quick()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default")  # as in a user's session, where Python shows equal warnings only once
+        for _ in range(2):
+            beamline.apd.overflow(10)
+            RE(velocity_scan(beamline.apd, beamline.drive, 1))
+    assert sum("10 photons lost" in str(each.message) for each in caught) == 2
 
 
 def test_the_bar_ends_full_and_is_hidden_where_there_is_no_terminal(RE, capsys):

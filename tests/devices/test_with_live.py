@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from common import ROOT, error_against
 from devices_bench import Digitizer, running_ioc
 
 from nprs_bluesky import (
@@ -21,10 +22,8 @@ from nprs_bluesky import (
     simulated_beamline,
     velocity_scan,
 )
-from nprs_bluesky.physics.simulator import true_response
-from nprs_bluesky.retrieval.metrics import relative_error
 
-START_UP = Path(__file__).parents[2] / "devices"
+START_UP = ROOT / "devices"
 SETUP = Setup(window_ns=(5, 150), time_bin_ns=1, drive=DriveMotion("triangle", 9, channels=256))
 
 
@@ -34,13 +33,6 @@ def live(RE):
         token = RE.subscribe(live)
         yield live
         RE.unsubscribe(token)
-
-
-def true_error(spectrum, sample):
-    inside = (spectrum.detuning >= spectrum.supported[0]) & (spectrum.detuning <= spectrum.supported[1])
-    end_ns = spectrum.histogram.time_edges_ns[-1]
-    truth = true_response(sample, spectrum.setup, spectrum.detuning[inside], window_end_ns=end_ns)
-    return relative_error(spectrum.response_window[inside], truth)
 
 
 def test_counting_to_a_precision_achieves_it(RE, live):
@@ -54,9 +46,9 @@ def test_counting_to_a_precision_achieves_it(RE, live):
         final = live.wait()
         assert (RE.runs[-1].stop["reason"], final.fit_ok) == ("", True)
         assert final.precision <= 1.02 * target
-        achieved.append(true_error(final, "alpha-fe"))
+        achieved.append(error_against(final, "alpha-fe", measured=True))
         deciding = next(spectrum for spectrum in updates if spectrum.precision <= target)
-        ratios.append(true_error(deciding, "alpha-fe") / deciding.precision)
+        ratios.append(error_against(deciding, "alpha-fe", measured=True) / deciding.precision)
     # One scan's ratio scatters by about 0.2.
     assert 0.65 < np.mean(ratios) < 1.35
     assert np.mean(achieved) < 1.35 * target
@@ -98,7 +90,7 @@ def test_the_epics_start_up_file_gives_the_spectrum_of_the_iocs_sample(RE, live,
         assert RE.runs[0].photons == bench["apd"].counted.get()
     spectrum = live.wait()
     assert spectrum.fit_ok
-    assert true_error(spectrum, "alpha-fe") < 0.03
+    assert error_against(spectrum, "alpha-fe", measured=True) < 0.03
 
 
 def test_the_list_file_start_up_file(RE, tmp_path, monkeypatch):

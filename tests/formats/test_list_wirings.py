@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from file_trials import may_refuse, spoilt, trials
+from common import trials
+from file_trials import may_refuse, spoilt
 from hypothesis import given
 from hypothesis import strategies as st
 from list_writer import ListWriter

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from file_trials import assert_same_histogram, may_refuse, spoilt, trials
+from common import trials
+from file_trials import assert_same_histogram, may_refuse, spoilt
 from hypothesis import given
 from hypothesis import strategies as st
 

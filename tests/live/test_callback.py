@@ -10,14 +10,12 @@ import numpy as np
 import pytest
 from bluesky import RunEngine
 from bluesky.plans import count
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from live_runs import SETUP, blocks, error_against, feed, inside, run_documents, until
+from common import error_against, wait_until
+from live_runs import SETUP, blocks, feed, inside, run_documents
 from ophyd.sim import det
 
 from nprs_bluesky import LiveNPRS, NPRSError, NPRSWarning, reconstruct, simulated_beamline, velocity_scan
 from nprs_bluesky.callbacks import engine, router
-from nprs_bluesky.counting.ledger import Ledger
 from nprs_bluesky.photons import NO_CHANNEL
 
 pytestmark = pytest.mark.filterwarnings("ignore::nprs_bluesky.errors.NPRSWarning")
@@ -70,26 +68,13 @@ def warned(spectrum, word):
     return [text for text in spectrum.warnings if word in text]
 
 
-@settings(max_examples=200, deadline=None, derandomize=True)
-@given(st.lists(st.integers(-1, 20)), st.integers(0, 25))
-def test_the_ledger_agrees_with_a_set(numbers, expected):
-    ledger, seen = Ledger(), set()
-    for number in numbers:
-        assert ledger.admit(number) == (number >= 0 and number not in seen)
-        seen.add(number)
-    ledger.expect(expected)
-    missing = set(range(max([expected, *numbers]))) - seen
-    assert {number for gap in ledger.gaps for number in range(*gap)} == missing
-    assert ledger.missing == len(missing)
-
-
 def test_updates_are_warm_started_off_thread_and_published(bench, instant, capsys):
     run, photons = bench(table=True), blocks(3)
     docs = run_documents(photons, scan_id=7, sample="<b>foil</b>")
     threads = set()
     run.live.subscribe(lambda *_: threads.add(threading.current_thread()))
     feed(run.live, docs[:3])
-    first = until(lambda: run.live.latest)
+    first = wait_until(lambda: run.live.latest)
     assert first.photons == inside(photons[:1])
     assert "counting" in repr(run.live)
     feed(run.live, docs[3:])
@@ -116,9 +101,9 @@ def test_a_slow_solver_skips_to_the_newest_photons(bench, instant, monkeypatch):
     run, photons = bench(), blocks(40, seconds=0.01)
     docs = run_documents(photons)
     feed(run.live, docs[:3])
-    until(lambda: instant)
+    wait_until(lambda: instant)
     feed(run.live, docs[3:])  # more than any queue holds
-    until(lambda: run.live._engine._jobs[0].final)
+    wait_until(lambda: run.live._engine._jobs[0].final)
     release.set()
     assert run.live.wait().photons == inside(photons)
     assert len(instant) == 2
@@ -143,10 +128,10 @@ def test_a_failed_solve_is_visible_and_the_next_recovers(bench, instant, monkeyp
     cause = {"raises": "LinAlgError: singular", "hangs": "no result after 2 s", "NaN": "returned NaN"}[fault]
     with pytest.warns(NPRSWarning, match=cause) as caught:
         feed(run.live, docs[:3])
-        until(lambda: len(caught))
+        wait_until(lambda: len(caught))
     assert cause in run.live.error and run.live.latest is None
     feed(run.live, docs[3:4])
-    assert until(lambda: run.live.latest).photons == inside(photons)
+    assert wait_until(lambda: run.live.latest).photons == inside(photons)
     assert run.live.error is None and instant[-1][2] is None
     release.set()
 
@@ -174,7 +159,7 @@ def test_closing_does_not_wait_for_a_hung_solver_and_ends_the_threads(bench, mon
     assert {doc["uid"] for _, doc in docs} <= {doc["uid"] for _, doc in run.stored}
     assert "nprs reprocess" in run.derived("stop")[0]["reason"]
     release.set()
-    until(lambda: not [thread for thread in set(threading.enumerate()) - before if thread.name.startswith("nprs")])
+    wait_until(lambda: not [thread for thread in set(threading.enumerate()) - before if thread.name.startswith("nprs")])
     with pytest.raises(NPRSError, match="closed"):
         run.live(*docs[0])
 
@@ -229,7 +214,7 @@ def test_open_and_waiting_runs_are_bounded(bench, instant, monkeypatch):
     run = bench()
     for _ in range(7):
         feed(run.live, run_documents(blocks(1, 0.01))[:-1])
-    until(lambda: sum(job.run is None for job in list(run.live._engine._jobs)) == 5)
+    wait_until(lambda: sum(job.run is None for job in list(run.live._engine._jobs)) == 5)
     release.set()
     run.live.wait()
     stops = run.derived("stop")
@@ -288,7 +273,7 @@ def test_the_papers_method_works_live(bench):
     setup = replace(SETUP, paper={"iterations": 60})
     run, docs = bench(method="paper"), run_documents(blocks(2, 20), setup)
     feed(run.live, docs[:3])
-    assert until(lambda: run.live.latest or run.live.error).method == "paper"
+    assert wait_until(lambda: run.live.latest or run.live.error).method == "paper"
     feed(run.live, docs[3:])
     assert error_against(run.live.wait(), "alpha-fe") < 0.15 and run.live.latest.setup == setup
 

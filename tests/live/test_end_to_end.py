@@ -9,20 +9,19 @@ from pathlib import Path
 import numpy as np
 import pytest
 from bluesky import RunEngine
-from live_runs import SETUP, collect_blocks, error_against, until
+from common import NPRS, ROOT, error_against, nprs, wait_until
+from live_runs import SETUP, collect_blocks
 from matplotlib.image import imread
-from typer.testing import CliRunner
 
 from nprs_bluesky import LiveNPRS, NPRSError, load_spectrum, simulated_beamline, spectra, velocity_scan
-from nprs_bluesky.cli import app
 
 pytestmark = pytest.mark.filterwarnings("ignore::nprs_bluesky.errors.NPRSWarning")
-NPRS = [sys.executable, "-c", "from nprs_bluesky.cli import main; main()"]
 REOPEN = """
 import json, sys
 import databroker, numpy
 from nprs_bluesky import load_spectrum, open_catalog
-from nprs_bluesky.catalog.query import find_raw, raw_blocks
+from nprs_bluesky.catalog.finding import find_raw
+from nprs_bluesky.catalog.raw import raw_blocks
 
 folder, uid, out = sys.argv[1:]
 with open_catalog(folder) as catalog:
@@ -60,7 +59,7 @@ def test_a_spectrum_can_be_read_while_its_scan_runs(live_catalog):
 
     def look_then_stop():
         try:
-            seen.append(until(lambda: list(spectra(live_catalog, sample="mid-scan")))[0])
+            seen.append(wait_until(lambda: list(spectra(live_catalog, sample="mid-scan")))[0])
         finally:
             beamline.apd.stop()
 
@@ -73,7 +72,7 @@ def test_a_spectrum_can_be_read_while_its_scan_runs(live_catalog):
 def test_the_demo_runs_without_a_display(live_catalog, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     options = ["--catalog", live_catalog.location, "--seconds", "2", "--sample", "moving-foil"]
-    result = CliRunner().invoke(app, ["demo", *options], catch_exceptions=False)
+    result = nprs("demo", *options)
     spectrum = load_spectrum(live_catalog)
     assert f"{spectrum.photons:,}" in result.stdout and f"nprs list --catalog {live_catalog.location}" in result.stdout
     assert "%|" in result.stderr and error_against(spectrum, "moving-foil") < 0.1
@@ -96,7 +95,7 @@ def test_the_demo_runs_without_a_display(live_catalog, tmp_path, monkeypatch):
 def test_a_mistake_is_refused_before_a_catalog_is_made(arguments, words, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(NPRSError, match=words):
-        CliRunner().invoke(app, [*arguments.split(), "--catalog", "new"], catch_exceptions=False)
+        nprs(*arguments.split(), "--catalog", "new")
     assert not list(tmp_path.iterdir())
 
 
@@ -105,7 +104,7 @@ def test_the_shell_is_ready_and_leaving_it_at_once_loses_nothing(live_catalog, t
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     typed = 'view.close()\nRE(velocity_scan(apd, drive, duration=1, sample="from the shell"))\nexit\n'
-    command = [*NPRS, "shell", "--catalog", live_catalog.location]
+    command = [NPRS, "shell", "--catalog", live_catalog.location]
     ended = subprocess.run(command, input=typed, text=True, capture_output=True, cwd=tmp_path, check=True)
     assert "Ready: RE" in ended.stdout and "Traceback" not in ended.stdout + ended.stderr
     (spectrum,) = spectra(live_catalog, sample="from the shell")
@@ -118,14 +117,12 @@ from live_runs import blocks, feed, run_documents
 from nprs_bluesky import LiveNPRS
 feed(LiveNPRS(lambda name, doc: name == "stop" and print(doc["exit_status"]), table=False), run_documents(blocks(2)))
 """
-    ended = subprocess.run(
-        [sys.executable, "-c", script], cwd=Path(__file__).parents[1], capture_output=True, text=True
-    )
+    ended = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (ended.returncode, ended.stdout.split()) == (0, ["success", "success"]), ended.stderr
 
 
 def test_the_session_file_can_run_twice(live_catalog, tmp_path, monkeypatch):
-    path = str(Path(__file__).parents[2] / "callbacks" / "session.py")
+    path = str(ROOT / "callbacks" / "session.py")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("NPRS_CATALOG", live_catalog.location)
     first = runpy.run_path(path)

@@ -12,20 +12,20 @@ from pathlib import Path
 import msgpack
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from common import NPRS, ROOT, trials, wait_until
+from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
-from live_runs import SETUP, blocks, collect_blocks, feed, inside, run_documents, until
+from live_runs import SETUP, blocks, collect_blocks, feed, inside, run_documents
 
 from nprs_bluesky import LiveNPRS, NPRSError, simulated_beamline, spectra
 from nprs_bluesky.callbacks.stream import check_address, deserialize, serialize
 from nprs_bluesky.catalog.writer import DocumentWriter
 
-START_UP = Path(__file__).parents[2] / "callbacks"
-QUICK = settings(max_examples=60, deadline=None, derandomize=True)
+START_UP = ROOT / "callbacks"
 
 
-@QUICK
+@trials(60)
 @given(
     arrays.arrays(arrays.floating_dtypes() | arrays.integer_dtypes(), arrays.array_shapes(min_side=0)), st.text("aµ.$ ")
 )
@@ -34,7 +34,7 @@ def test_documents_travel_exactly(array, text):
     assert back[0].dtype == array.dtype and np.array_equal(back[0], array.T, equal_nan=True) and back[1] == 1.5
 
 
-@QUICK
+@trials(60)
 @given(st.binary())
 def test_any_bytes_are_a_document_or_a_clear_error(message):
     try:
@@ -67,7 +67,7 @@ def test_what_a_listener_missed_comes_from_the_catalog(live_catalog, heard):
         writer.flush()
         feed(live, [docs[index] for index in heard[:-1]])
         if heard[0] == 4:  # it joined in mid-run, and shows the earlier photons before the run ends
-            until(lambda: live.latest and live.latest.photons == inside(photons[:3]))
+            wait_until(lambda: live.latest and live.latest.photons == inside(photons[:3]))
         feed(writer, docs[5:])
         live(*docs[6])
         final = live.wait()
@@ -88,10 +88,10 @@ def test_nprs_listen_joins_a_running_scan(live_catalog, monkeypatch):
 
         def join_then_stop():
             try:
-                until(lambda: counted)
-                command = "-c", "from nprs_bluesky.cli import main; main()", "listen", os.environ["NPRS_ZMQ_OUT"]
-                processes.append(subprocess.Popen([sys.executable, *command], stdout=said, stderr=said))
-                until(lambda: "photons" in Path(said.name).read_text() or processes[1].poll() is not None)
+                wait_until(lambda: counted)
+                command = [NPRS, "listen", os.environ["NPRS_ZMQ_OUT"]]
+                processes.append(subprocess.Popen(command, stdout=said, stderr=said))
+                wait_until(lambda: "photons" in Path(said.name).read_text() or processes[1].poll() is not None)
                 names["publisher"]._socket.send(b" start " + pickle.dumps({"uid": "pickled"}))
             finally:
                 beamline.apd.stop()
@@ -99,7 +99,7 @@ def test_nprs_listen_joins_a_running_scan(live_catalog, monkeypatch):
         try:
             engine.subscribe(lambda name, doc: engine.loop.run_in_executor(None, join_then_stop), "start")
             (uid,) = engine(names["velocity_scan"](beamline.apd, beamline.drive))
-            until(lambda: "final" in Path(said.name).read_text() or processes[1].poll() is not None)
+            wait_until(lambda: "final" in Path(said.name).read_text() or processes[1].poll() is not None)
             processes[1].send_signal(signal.SIGINT)
             assert processes[1].wait(120) == 0, Path(said.name).read_text()
         finally:

@@ -5,7 +5,6 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,10 +18,9 @@ from nprs_bluesky.plans import series_scan
 from nprs_bluesky.plotting.panels import Curve
 from nprs_bluesky.plotting.spectrum import plot_waterfall
 
-TESTS = Path(__file__).parents[1]
 SESSION = """
 from bluesky import RunEngine
-from live_runs import SETUP, until
+from live_runs import SETUP
 from nprs_bluesky import LiveNPRS, LiveView, simulated_beamline, velocity_scan
 
 beamline, live = simulated_beamline(setup=SETUP), LiveNPRS(lambda name, doc: None, table=False)
@@ -133,14 +131,14 @@ view.show()
 assert "final" in view.figure.get_suptitle() and "window" in repr(view)
 """
     environment = os.environ | {"MPLBACKEND": "qtagg", "QT_QPA_PLATFORM": "offscreen"}
-    ended = subprocess.run([sys.executable, "-c", script], env=environment, cwd=TESTS, capture_output=True, text=True)
+    ended = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
     assert ended.returncode == 0 and "Traceback" not in ended.stderr, ended.stderr
 
 
 def test_a_notebook_gets_one_picture_that_updates(tmp_path):
     manager = pytest.importorskip("jupyter_client").KernelManager(transport="ipc", ip=f"/tmp/nprs-kernel-{os.getpid()}")
     environment = {key: value for key, value in os.environ.items() if key != "MPLBACKEND"}
-    manager.start_kernel(cwd=TESTS, env=environment | {"IPYTHONDIR": str(tmp_path)})
+    manager.start_kernel(env=environment | {"IPYTHONDIR": str(tmp_path)})
     client, messages = manager.client(), []
     try:
         client.start_channels()

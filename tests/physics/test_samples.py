@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 import xraydb
-from hypothesis import given, settings
+from common import trials
+from hypothesis import given
 from hypothesis import strategies as st
 from refnx.reflect import abeles
 from scipy.linalg import expm
@@ -18,7 +19,6 @@ from nprs_bluesky.physics.simulator import true_response
 
 IRON = ISOTOPES["57Fe"]
 DETUNING = np.linspace(-90, 90, 721)
-quickly = settings(max_examples=20, deadline=None, derandomize=True)
 
 
 @pytest.mark.parametrize(
@@ -49,7 +49,7 @@ def test_the_quadrupole_shift_moves_outer_and_inner_lines_apart():
     assert moved * IRON.linewidth_mm_s == pytest.approx([0.2, 0.4, 0.4, 0.4, 0.4, 0.2])
 
 
-@quickly
+@trials(20)
 @given(st.floats(0.1, 400), st.floats(-8, 8), st.floats(0, 1))
 def test_a_singlet_decays_as_the_bessel_function(thickness, shift, broadening):
     decay = singlet(thickness, shift_mm_s=shift, broadening_mm_s=broadening)._decay
@@ -64,7 +64,7 @@ def test_mixed_absorbers_multiply():
     assert (first + second).response(DETUNING) == pytest.approx(first.response(DETUNING) * second.response(DETUNING))
 
 
-@quickly
+@trials(20)
 @given(st.floats(1, 3000), st.floats(5, 85), st.floats(0, 360))
 def test_two_modes_are_the_matrix_exponential_and_never_gain_energy(thickness, polar, azimuth):
     foil = sextet(thickness, 33, direction_deg=(polar, azimuth)) + singlet(3)

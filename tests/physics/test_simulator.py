@@ -2,7 +2,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from common import trials
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import least_squares
 from scipy.special import kl_div
@@ -43,7 +44,7 @@ def direct_intensity(sample_line, analyzer, doppler, time):
     return np.abs(single + (double * weights).sum(axis=-1)) ** 2
 
 
-@settings(max_examples=8, deadline=None, derandomize=True)
+@trials(8)
 @given(st.floats(0.5, 60), st.floats(-40, 40), st.floats(0.5, 12), st.sampled_from(sorted(ISOTOPES)))
 def test_counts_match_direct_quadrature_for_any_isotope(strength, center, analyzer_strength, isotope):
     setup = Setup(isotope, Analyzer(analyzer_strength, -1, 1.3))

@@ -1,13 +1,14 @@
-import json
 import tomllib
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from typer.testing import CliRunner
+from bluesky import RunEngine
+from common import nprs
+from live_runs import blocks, feed, run_documents
 
+from nprs_bluesky import DocumentWriter, analyzer_scan, simulated_beamline, velocity_scan
 from nprs_bluesky.calibration.analyzer import fit_analyzer
-from nprs_bluesky.cli import app
 from nprs_bluesky.errors import NPRSError, NPRSWarning
 from nprs_bluesky.physics.analyzer import Analyzer
 from nprs_bluesky.physics.drive import DriveMotion
@@ -16,10 +17,6 @@ from nprs_bluesky.physics.setup import Setup
 from nprs_bluesky.physics.simulator import expected_histogram, simulate_histogram
 
 BUNCHES = Setup(bunch_period_ns=165.2, time_resolution_ns=0.6, time_bin_ns=2)
-
-
-def nprs(*words):
-    return CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False).stdout
 
 
 def sample_out(setup, photons=1e6, **more):
@@ -82,7 +79,7 @@ def test_a_sample_left_in_and_a_weak_signal_get_warnings():
 
 def test_the_command_meets_the_reference(shared, tmp_path):
     file, plot = shared / "reference" / "analyzer_time_spectrum.csv", tmp_path / "fit.png"
-    printed = nprs("fit-analyzer", file, "--bunch-period-ns", 165.2, "--isomer-shift-mm-s", 0.2, "--plot", plot)
+    printed = nprs("fit-analyzer", file, "--bunch-period-ns", 165.2, "--isomer-shift-mm-s", 0.2, "--plot", plot).stdout
     found = tomllib.loads(printed)["analyzer"]
     assert found["strength"] == pytest.approx(4.16, rel=0.02)
     assert found["width"] == pytest.approx(1, rel=0.05)
@@ -111,40 +108,26 @@ def test_a_2d_histogram_file_is_summed_over_velocity(tmp_path):
     assert fit_analyzer(tmp_path / "out.npz", BUNCHES).analyzer == fit_analyzer(histogram, BUNCHES).analyzer
 
 
-def test_a_stored_analyzer_scan_is_fitted_from_the_catalog(tmp_path):
-    from bluesky import RunEngine
-
-    from nprs_bluesky.catalog.open import open_catalog
-    from nprs_bluesky.catalog.writer import DocumentWriter
-    from nprs_bluesky.devices.simulated import simulated_beamline
-    from nprs_bluesky.plans import analyzer_scan, velocity_scan
-
+def test_a_stored_analyzer_scan_is_fitted_from_the_catalog(live_catalog):
     truth = replace(BUNCHES, analyzer=Analyzer(6.0), drive=DriveMotion(amplitude_mm_s=2, channels=16))
     beamline = simulated_beamline(None, setup=truth, rate_hz=2e5, speed=np.inf, imperfections=Imperfections(0.01))
     beamline.apd.setup = replace(truth, analyzer=Analyzer())
-    with open_catalog(tmp_path) as catalog:
-        writer, engine = DocumentWriter(catalog), RunEngine({}, context_managers=[])
+    with DocumentWriter(live_catalog) as writer:
+        engine = RunEngine({}, context_managers=[])
         engine.subscribe(writer)
         (out,) = engine(analyzer_scan(beamline.apd, beamline.drive, duration=1))
         (other,) = engine(velocity_scan(beamline.apd, beamline.drive, duration=0.01))
-        writer.close()
-        fit = fit_analyzer(catalog[out])
-        assert abs(fit.analyzer.strength - 6) < 4 * fit.parameters["strength"][1] < 0.2
-        with pytest.raises(NPRSError, match="sample out"):
-            fit_analyzer(catalog[other])
-    assert nprs("fit-analyzer", "--run", 1, "--catalog", tmp_path).strip() == fit.to_toml()
+    fit = fit_analyzer(live_catalog[out])
+    assert abs(fit.analyzer.strength - 6) < 4 * fit.parameters["strength"][1] < 0.2
+    assert nprs("fit-analyzer", "--run", out, "--catalog", live_catalog.location).stdout.strip() == fit.to_toml()
+    with pytest.raises(NPRSError, match="sample out"):
+        fit_analyzer(live_catalog[other])
 
 
-def test_reproduce_draws_every_study(tmp_path):
-    printed = nprs("reproduce", "--out", tmp_path / "new", "--trials", 1, "--iterations", 2)
-    results = {}
-    for study in ("samples", "starts", "acceleration", "ranges", "analyzer"):
-        assert f"{study}  " in printed
-        assert (tmp_path / "new" / f"{study}.png").read_bytes().startswith(b"\x89PNG")
-        results[study] = json.loads((tmp_path / "new" / f"{study}.json").read_text())["results"]
-    aligned = results["samples"]["alpha-fe"]
-    assert aligned["error of the time window alone"] == pytest.approx(0.066, abs=0.002)
-    assert aligned["default solver, 1e7 photons"] < 0.07 < aligned["paper's algorithm, no noise"]
-    assert results["starts"]["type I"]["median relative error"] < results["starts"]["type II"]["median relative error"]
-    with pytest.raises(NPRSError, match="Did you mean 'starts'"):
-        nprs("reproduce", "--out", tmp_path, "--only", "start")
+def test_a_stored_analyzer_scan_that_lacks_its_last_block_says_so(live_catalog):
+    *docs, _, stop = run_documents(blocks(2, sample=None), kind="analyzer")
+    with DocumentWriter(live_catalog) as writer:
+        feed(writer, [*docs, stop])
+    with pytest.warns(NPRSWarning) as caught:
+        fit_analyzer(live_catalog[docs[0][1]["uid"]])
+    assert "gaps: 1 block" in str(caught[0].message)

@@ -4,15 +4,14 @@ import contextlib
 import os
 import socket
 import subprocess
-import sys
 import threading
-import time
 import uuid
 from dataclasses import replace
 
 import event_model
 import numpy as np
 from bluesky import RunEngine
+from common import NPRS, free_port, wait_until
 from list_writer import ListWriter
 
 from nprs_bluesky import DriveMotion, Setup, documents
@@ -23,20 +22,6 @@ from nprs_bluesky.physics.photon_source import PhotonSource
 MOTION = DriveMotion(channels=32)
 SETUP = Setup(drive=MOTION, window_ns=(10, 150), time_bin_ns=2)
 SETUP_TOML = "window_ns = [10, 150]\ntime_bin_ns = 2\n[analyzer]\nwidth = 1\n[drive]\nchannels = 32\n"
-NPRS = [sys.executable, "-c", "from nprs_bluesky.cli import main; main()"]
-
-
-def wait_until(condition, timeout_s=60, every_s=0.01):
-    deadline = time.monotonic() + timeout_s
-    while not condition():
-        assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(every_s)
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 def udp_socket():
@@ -117,7 +102,7 @@ def running_ioc(folder, *options, prefix=None):
     """`nprs ioc` in another process, on a private loopback port. Yields the process, with its `prefix`."""
     prefix, port = prefix or f"T{uuid.uuid4().hex[:8]}:", free_port()
     (folder / "ioc.toml").write_text(SETUP_TOML)
-    command = [*NPRS, "ioc", "--prefix", prefix, "--port", str(port), "--setup", str(folder / "ioc.toml"), *options]
+    command = [NPRS, "ioc", "--prefix", prefix, "--port", str(port), "--setup", str(folder / "ioc.toml"), *options]
     beacons = udp_socket()
     environment = os.environ | {"EPICS_CAS_BEACON_PORT": str(beacons.getsockname()[1])}
     streams = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}

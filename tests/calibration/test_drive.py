@@ -4,7 +4,8 @@ import tomllib
 
 import numpy as np
 import pytest
-from file_trials import may_refuse, run_nprs, spoilt, trials
+from common import trials
+from file_trials import may_refuse, run_nprs, spoilt
 from hypothesis import given
 from hypothesis import strategies as st
 

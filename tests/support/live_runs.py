@@ -1,15 +1,12 @@
 """Small runs as lists of documents, and the means to wait for a live callback."""
 
 import functools
-import time
 from dataclasses import replace
 
 import event_model
-import numpy as np
 
 from nprs_bluesky import DriveMotion, Setup, documents
 from nprs_bluesky.physics.photon_source import PhotonSource
-from nprs_bluesky.physics.samples import as_sample
 
 SETUP = Setup(drive=DriveMotion("triangle", amplitude_mm_s=8, channels=128), time_bin_ns=1.0)
 
@@ -59,19 +56,3 @@ def collect_blocks(engine):
 
     engine.subscribe(note)
     return found
-
-
-def until(condition, seconds=120):
-    """Wait for a true value, and return it."""
-    deadline = time.monotonic() + seconds
-    while not (value := condition()):
-        assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.02)
-    return value
-
-
-def error_against(spectrum, sample):
-    """The relative error of the best estimate over the supported range, after the best complex scale."""
-    used = (spectrum.detuning >= spectrum.supported[0]) & (spectrum.detuning <= spectrum.supported[1])
-    found, truth = spectrum.response[used], as_sample(sample, spectrum.setup.isotope).response(spectrum.detuning[used])
-    return np.linalg.norm(found * np.vdot(found, truth) / np.vdot(found, found) - truth) / np.linalg.norm(truth)

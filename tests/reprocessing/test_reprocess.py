@@ -3,14 +3,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from live_runs import SETUP, blocks, error_against, feed, inside, run_documents
-from typer.testing import CliRunner
+from common import error_against, nprs
+from live_runs import SETUP, blocks, feed, inside, run_documents
 
 from nprs_bluesky import Analyzer, LiveNPRS, NPRSError, load_spectrum, reprocess, simulate_histogram, spectra
 from nprs_bluesky.catalog.finding import find_raw
 from nprs_bluesky.catalog.nodes import start_of
 from nprs_bluesky.catalog.writer import DocumentWriter
-from nprs_bluesky.cli import app
 from nprs_bluesky.reprocessing import cluster
 from nprs_bluesky.reprocessing.reprocess import reprocess_each
 
@@ -61,9 +60,9 @@ def test_the_command_changes_only_the_keys_that_it_is_given(live_catalog, stored
     uid, _ = stored["misdeclared"]
     (tmp_path / "fitted.toml").write_text("[analyzer]\nstrength = 4.16\n")
     options = ["--setup", str(tmp_path / "fitted.toml"), "--window-ns", "10", "150", "--time-bin-ns", "2"]
-    result = CliRunner().invoke(app, ["reprocess", uid, "--catalog", live_catalog.location, *options])
+    result = nprs("reprocess", uid, "--catalog", live_catalog.location, *options)
     spectrum = load_spectrum(live_catalog, uid)
-    assert result.stdout.startswith(spectrum.metadata["uid"][:8]), result.exception
+    assert result.stdout.startswith(spectrum.metadata["uid"][:8])
     assert spectrum.setup == replace(SETUP, window_ns=(10, 150), time_bin_ns=2, masked_ns=[(50, 52)])
     assert np.array_equal(spectrum.histogram.time_edges_ns, np.arange(10, 151, 2))
     assert spectrum.fit_ok and error_against(spectrum, "alpha-fe") < 0.08
@@ -91,9 +90,7 @@ def test_an_imported_histogram_is_cropped_and_joined_but_never_split(live_catalo
     np.savez(tmp_path / "old.npz", **vars(histogram))
     (tmp_path / "setup.toml").write_text('isotope = "57Fe"\n[analyzer]\nstrength = 4.16\n')
     options = ["--setup", str(tmp_path / "setup.toml"), "--catalog", live_catalog.location]
-    assert (
-        CliRunner().invoke(app, ["import", str(tmp_path / "old.npz"), *options], catch_exceptions=False).exit_code == 0
-    )
+    assert nprs("import", tmp_path / "old.npz", *options).exit_code == 0
     spectrum = reprocess(live_catalog, setup={"window_ns": (13, 153), "time_bin_ns": 2})
     assert np.array_equal(spectrum.histogram.counts, histogram.counts[:, 10:150:2] + histogram.counts[:, 11:150:2])
     assert spectrum.metadata["account"]["outside"] == histogram.photons - spectrum.photons

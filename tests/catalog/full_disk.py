@@ -8,7 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
-from catalog_helpers import RawRun, assert_blocks, wait_until
+from common import wait_until
+from stored_runs import RawRun, assert_blocks
 
 from nprs_bluesky import NPRSError, open_catalog
 from nprs_bluesky.catalog.finding import find_raw

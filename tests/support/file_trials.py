@@ -5,18 +5,10 @@ import warnings
 from contextlib import contextmanager, suppress
 
 import numpy as np
-from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 
 from nprs_bluesky import NPRSError, NPRSWarning
 from nprs_bluesky.cli import main
-
-
-def trials(count):
-    """Settings for a quick property test that draws the same examples every time."""
-    return settings(
-        max_examples=count, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
-    )
 
 
 @st.composite

@@ -3,7 +3,8 @@ from dataclasses import replace
 import live_runs
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from common import error_against, trials
+from hypothesis import given
 from hypothesis import strategies as st
 
 from nprs_bluesky import DriveMotion, Imperfections, NPRSError, Setup, reconstruct
@@ -51,7 +52,7 @@ def chi2(histogram, shape=beats):
     return np.mean((counts - expected) ** 2 / expected)
 
 
-@settings(max_examples=40, deadline=None, derandomize=True)
+@trials(40)
 @given(st.integers(0, 999), st.integers(0, 40000), st.booleans(), st.sampled_from([np.int64, np.uint32, float]))
 def test_it_equals_numpy_and_accounts_for_every_photon(seed, size, even, dtype):
     rng = np.random.default_rng(seed)
@@ -104,7 +105,7 @@ def test_a_simulated_detector_with_offsets_and_ticks_fits_only_when_corrected():
     block = PhotonSource("alpha-fe", live_runs.SETUP, rate_hz=1e6, imperfections=flaws).draw(1.0)
     block = replace(block, delay_ns=np.rint(block.delay_ns / 0.16) * 0.16)
     spectrum = reconstruct(result(block, setup=live_runs.SETUP).histogram, live_runs.SETUP)
-    assert spectrum.fit_ok and live_runs.error_against(spectrum, "alpha-fe") < 0.02
+    assert spectrum.fit_ok and error_against(spectrum, "alpha-fe") < 0.02
     summed = result(replace(block, element=0 * block.element), setup=live_runs.SETUP).histogram
     assert misfit_sigma(summed.counts, spectrum.fitted, 0) > 10
 

@@ -114,11 +114,3 @@ def assert_same_spectrum(found, expected, histogram=True):
             np.testing.assert_equal({key: mine[key] for key in theirs}, dict(theirs))
         elif field.name != "_warm":
             np.testing.assert_equal(mine, theirs, err_msg=field.name)
-
-
-def wait_until(condition, seconds=120):
-    deadline = time.monotonic() + seconds
-    while not (result := condition()):
-        assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.05)
-    return result

@@ -1,0 +1,63 @@
+"""How things show themselves at a prompt and in a notebook."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from html import escape
+from typing import Any
+
+from .errors import NPRSError
+
+
+def printable(text: object) -> str:
+    """A user's text, with whatever a terminal would act on spelled as escapes."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in str(text))
+
+
+def text_table(rows: Sequence[Mapping[str, str]], right: Collection[str] = ()) -> str:
+    """Rows under their headings. The columns in `right` are set to the right."""
+    if not rows:
+        return ""
+    table = [{heading: heading for heading in rows[0]}, *rows]
+    specs = {h: f"{'>' if h in right else '<'}{max(len(row[h]) for row in table) or 1}" for h in rows[0]}
+    return "\n".join("  ".join(format(row[h], spec) for h, spec in specs.items()).rstrip() for row in table)
+
+
+def html_table(caption: str, rows: Sequence[Mapping[str, str]]) -> str:
+    """Rows under their headings."""
+    head = [_cells("th", rows[0])] if rows else []
+    return _table(caption, [*head, *(_cells("td", row.values()) for row in rows)])
+
+
+def html_facts(caption: str, facts: Iterable[tuple[str, str]]) -> str:
+    """A row for each name and value."""
+    return _table(caption, (_cells("th", [name]) + _cells("td", [value]) for name, value in facts))
+
+
+def _cells(tag: str, texts: Iterable[str]) -> str:
+    return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
+
+
+def _table(caption: str, rows: Iterable[str]) -> str:
+    return f"<table><caption>{escape(caption)}</caption>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+
+
+class Described:
+    """Text and HTML reprs, from a few facts."""
+
+    def _facts(self) -> Mapping[str, object]:
+        raise NotImplementedError
+
+    def _rows(self) -> list[tuple[str, str]]:
+        try:
+            facts = self._facts()
+        except NPRSError as error:
+            facts = {"error": error}
+        return [(key, f"{value:g}" if isinstance(value, float) else printable(value)) for key, value in facts.items()]
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {', '.join(f'{key} {value}' for key, value in self._rows())}>"
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(repr(self))
+
+    def _repr_html_(self) -> str:
+        return html_facts(type(self).__name__, self._rows())

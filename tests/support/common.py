@@ -1,0 +1,50 @@
+"""What tests of every part share."""
+
+import socket
+import sys
+import time
+from pathlib import Path
+
+from hypothesis import HealthCheck, settings
+from typer.testing import CliRunner
+
+from nprs_bluesky import relative_error, true_response
+from nprs_bluesky.cli import app
+
+ROOT = Path(__file__).parents[2]
+#: The command, for a process of its own.
+NPRS = Path(sys.executable).with_name("nprs")
+
+
+def nprs(*arguments):
+    """Run the command in this process. A user's mistake is raised."""
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
+def trials(count):
+    """Settings for a quick property test that draws the same examples every time."""
+    return settings(
+        max_examples=count, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+    )
+
+
+def wait_until(condition, seconds=120, every_s=0.02):
+    """Wait for a true value, and return it."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(every_s)
+    return value
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def error_against(spectrum, sample, *, measured=False, inside=None):
+    """The relative error of the best estimate, or of the measured curve; over the supported range unless told."""
+    inside = spectrum._inside if inside is None else inside
+    end_ns = spectrum.histogram.time_edges_ns[-1] if measured else None
+    truth = true_response(sample, spectrum.setup, spectrum.detuning[inside], window_end_ns=end_ns)
+    return relative_error((spectrum.response_window if measured else spectrum.response)[inside], truth)
