@@ -89,22 +89,21 @@ class Imperfections:
 
 @lru_cache(maxsize=4)
 def _cells(
-    sample: Sample, setup: Setup, drive: DriveMotion, time_zero_ns: float, margin_ns: float
-) -> tuple[Array, ...]:
-    """Even cells that subdivide the time bins and reach `margin_ns` beyond: edges, which are inside, and intensity."""
+    sample: Sample, setup: Setup, drive: DriveMotion, time_zero_ns: float, background: float, margin_ns: float
+) -> tuple[Array, Array]:
+    """The edges of even cells that subdivide the time bins and reach `margin_ns` beyond, and the running sum of their
+    share of the rate, channel after channel. Sources share it, so that a new scan allocates nothing large.
+    """
     bins = setup.time_edges_ns()
     check_size(drive.channels, bins.size - 1)
     # Delays are even within a cell. That is exact for these bins, and for shifted ones if the cells are fine.
     split = int(np.clip(2**20 // (drive.channels * bins.size), 1, 8))
     step, inside = (bins[1] - bins[0]) / split, split * (bins.size - 1)
     extra = min(int(np.ceil(margin_ns / step)), inside)
-    index = np.arange(-extra, inside + extra + 1)
-    edges = bins[0] + step * index
-    return (
-        edges,
-        (index[:-1] >= 0) & (index[:-1] < inside),
-        drive_intensity(sample._decay, setup, drive, edges, time_zero_ns),
-    )
+    edges = bins[0] + step * np.arange(-extra, inside + extra + 1)
+    signal = drive_intensity(sample._decay, setup, drive, edges, time_zero_ns)
+    density = (1 - background) * signal / signal[:, extra : extra + inside].mean() + background
+    return edges, np.cumsum(density) / (drive.channels * inside)
 
 
 class PhotonSource:
@@ -129,18 +128,15 @@ class PhotonSource:
         seed: int = 0,
         imperfections: Imperfections | None = None,
     ) -> None:
-        rate_hz = check_number("rate_hz", rate_hz, at_least=0)
+        self._rate_hz = rate_hz = check_number("rate_hz", rate_hz, at_least=0)
         self._setup, self._flaws = setup, imperfections or Imperfections()
         self._random = np.random.default_rng(check_integer("seed", seed, at_least=0))
         self._elapsed_s = 0.0
         flaws, drive = self._flaws, setup.drive or DriveMotion()
         self._live = (1 - flaws.uneven_exposure * self._random.random(drive.channels)) / drive.channels
         margin_ns = 2 * max(map(abs, flaws.element_offsets_ns))
-        self._edges, inside, signal = _cells(
-            as_sample(sample, setup.isotope), replace(setup, wiring=None), drive, flaws.time_zero_ns, margin_ns
-        )
-        density = (1 - flaws.background) * signal / signal[:, inside].mean() + flaws.background
-        self._cumulative_hz = np.cumsum(rate_hz * self._live[:, None] * density / inside.sum())
+        sample, setup = as_sample(sample, setup.isotope), replace(setup, wiring=None)
+        self._edges, self._cumulative = _cells(sample, setup, drive, flaws.time_zero_ns, flaws.background, margin_ns)
         self._peaks_hz = [(at, share * rate_hz) for at, share in [(0.0, flaws.prompt_leakage), *flaws.spurious_bunches]]
 
     def draw(self, seconds: float) -> PhotonBlock:
@@ -162,10 +158,12 @@ class PhotonSource:
         return PhotonBlock(delay, channel, element, self._live * seconds, self._elapsed_s)
 
     def _delayed(self, seconds: float) -> tuple[Array, Array]:
-        total_hz, edges = self._cumulative_hz[-1], self._edges
+        total, edges = self._cumulative[-1], self._edges
         # Sorted uniform numbers, from sums of exponential ones, make the search several times faster.
-        ladder = self._random.standard_exponential(self._random.poisson(total_hz * seconds) + 1).cumsum()
-        cells = np.searchsorted(self._cumulative_hz[:-1], ladder[:-1] * (total_hz / ladder[-1]))
+        ladder = self._random.standard_exponential(self._random.poisson(total * self._rate_hz * seconds) + 1).cumsum()
+        cells = np.searchsorted(self._cumulative[:-1], ladder[:-1] * (total / ladder[-1]))
+        if self._flaws.uneven_exposure:
+            cells = cells[self._random.random(cells.size) < self._live.size * self._live[cells // (edges.size - 1)]]
         channel, cell = np.divmod(cells, edges.size - 1)
         delay = (edges[0] + (cell + self._random.random(cell.size)) * (edges[1] - edges[0])).astype(np.float32)
         first, last = np.nextafter(edges[[0, -1]].astype(np.float32), np.array([np.inf, -np.inf], np.float32))
