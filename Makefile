@@ -26,7 +26,9 @@ accuracy: $(VENV)/.test
 	for name in random_samples error_bars; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 endurance: $(VENV)/.test
-	for name in kill soak; do $(BIN)/python benchmarks/$$name.py || exit; done
+	$(BIN)/python benchmarks/kill.py
+	$(BIN)/python benchmarks/kill.py --server --trials 20
+	$(BIN)/python benchmarks/soak.py
 
 release-check:
 	$(PYTHON) .ci/release.py

@@ -235,6 +235,8 @@ class Engine:
         counted.require_photons()
         setup, start = self._sparing(counted.setup, final), job.warm
         job.warm = None  # after a failure, start afresh
+        if final and start is not None:  # what is kept must not depend on when the updates happened to come
+            start = replace(start, _warm=None)
         spectrum = self._watchdog.call(
             lambda: reconstruct(counted.histogram, setup, start, method=self._method), self._timeout_s
         )

@@ -29,7 +29,7 @@ def to_history(updates: Sequence[Spectrum]) -> xarray.Dataset:
         dataset[name], dataset[f"sigma_{name}"] = ("update", pairs[:, 0]), ("update", pairs[:, 1])
     dataset["warnings"] = "update", ["\n".join(spectrum.warnings) for spectrum in updates]
     elapsed_s = [spectrum.metadata.get("elapsed_s", np.nan) for spectrum in updates]
-    times = np.array([round(spectrum.metadata["time"] * 1e6) for spectrum in updates], "datetime64[us]")
+    times = np.array([round(spectrum.metadata["time"] * 1e9) for spectrum in updates], "datetime64[ns]")
     dataset.coords["elapsed_s"] = "update", np.array(elapsed_s, float), {"units": "s", "long_name": "acquisition time"}
     dataset.coords["time"] = "update", times, {"long_name": "when the update was stored, in UTC"}
     dataset.photons.attrs["units"] = "counts"

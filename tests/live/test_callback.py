@@ -263,10 +263,16 @@ def test_a_change_of_sample_is_warned_of_and_a_steady_one_is_not(bench, instant)
     assert warned(run.live.wait(), "drift: photons after 12 s")
 
 
-def test_the_live_result_is_the_offline_one(solved):
-    offline = reconstruct(solved.histogram, SETUP)
-    assert solved.fit_ok and error_against(solved, "alpha-fe") < 0.08
-    assert np.median(np.abs(solved.response_window - offline.response_window) / offline.sigma_window) < 0.2
+def test_the_final_result_is_the_offline_one_whatever_updates_came_before(bench):
+    setup = replace(SETUP, fit={"threads": 1}, paper={"iterations": 1})
+    run, docs = bench(), run_documents(blocks(5), setup)
+    feed(run.live, docs[:-2])
+    wait_until(lambda: run.live.latest and run.live.latest.metadata["elapsed_s"] == 4)
+    feed(run.live, docs[-2:])
+    final = run.live.wait()
+    assert final.fit_ok and error_against(final, "alpha-fe") < 0.08
+    offline = reconstruct(final.histogram, setup)
+    assert np.max(np.abs(final.response - offline.response) / offline.sigma) < 1e-3
 
 
 def test_the_papers_method_works_live(bench):
