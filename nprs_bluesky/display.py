@@ -1,6 +1,8 @@
 """How things show themselves at a prompt and in a notebook."""
 
+import sys
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from html import escape
 from typing import Any
 
@@ -38,6 +40,27 @@ def _cells(tag: str, texts: Iterable[str]) -> str:
 
 def _table(caption: str, rows: Iterable[str]) -> str:
     return f"<table><caption>{escape(caption)}</caption>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+
+
+class ForgivingStderr:
+    """Standard error, whichever object that is by now, for a progress bar.
+
+    A terminal that has gone must not end a scan. An error in tqdm would also keep its lock for ever.
+    """
+
+    def write(self, text: str) -> None:
+        with suppress(Exception):
+            sys.stderr.write(text)
+
+    def flush(self) -> None:
+        with suppress(Exception):
+            sys.stderr.flush()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(sys.stderr, name)
+
+    def __eq__(self, other: object) -> bool:  # how tqdm finds the bars that it must clear before other output
+        return other is self or other is sys.stderr
 
 
 class Described:

@@ -19,6 +19,7 @@ from . import documents
 from .devices.acquisition import Acquisition, Request
 from .devices.apd import APD
 from .devices.drive import Drive
+from .display import ForgivingStderr
 from .errors import NPRSError, check_integer, check_number, warn
 from .histogram import check_size
 
@@ -109,7 +110,8 @@ class PrecisionGoal(Goal):
         if self._latest is None:
             return "counting ended with no live spectrum: too few photons, or `live` is not subscribed to the RunEngine"
         if self._still_needed() > 1:
-            return f"counting ended short of the target, at {self.standing()}"
+            solved_s = self._latest.metadata["elapsed_s"]
+            return f"counting ended short of the target, at {self.standing()} (as last solved, at {solved_s:.1f} s)"
         return "" if self._latest.fit_ok else "the fit is bad, so its precision says nothing about its accuracy"
 
 
@@ -120,7 +122,9 @@ class _Progress:
         self._label, self._goal = label, goal
         layout = "{percentage:3.0f}%|{bar}| {desc}" if goal.target() else "{desc}"
         hidden = None if shown is None else not shown
-        self._bar = tqdm(desc=label, total=1, bar_format=layout, disable=hidden, dynamic_ncols=True)
+        self._bar = tqdm(
+            desc=label, total=1, bar_format=layout, disable=hidden, dynamic_ncols=True, file=ForgivingStderr()
+        )
 
     def show(self, run: Acquisition) -> None:
         expected = max(self._goal.expected_s(run), run.elapsed_s, 1e-9)

@@ -28,6 +28,7 @@ from .watchdog import Watchdog
 #: Ended runs that may wait for their last solve. Acquisition never waits, so past this the oldest goes without.
 MAX_WAITING_RUNS = 32
 _QUEUED_PAGES = 16
+_GRACE_S = 5.0  # for closing the derived runs, once their solves are given up
 _PAPER_ITERATIONS = 25  # in each update but the last, which runs to the end
 
 
@@ -115,7 +116,7 @@ class Engine:
         with self._changed:
             self._closing = True
             self._changed.notify_all()
-        self._solver.join()
+        self._solver.join(timeout_s + _GRACE_S)  # a subscriber may hang, and the photons must still be stored
         self._watchdog.close()
 
     @contextmanager

@@ -1,5 +1,7 @@
 import math
+import os
 import re
+import sys
 import tracemalloc
 import warnings
 from dataclasses import replace
@@ -192,6 +194,17 @@ def test_the_bar_ends_full_and_is_hidden_where_there_is_no_terminal(RE, capsys):
     assert capsys.readouterr().err == ""
     RE(velocity_scan(beamline.apd, beamline.drive, 2, progress=True))
     assert re.search(rf"100%.* alpha-fe: {RE.runs[1].photons:,} photons in 2.0 s", capsys.readouterr().err)
+
+
+def test_a_terminal_that_goes_away_does_not_end_the_scan(RE, monkeypatch):
+    beamline, (reading, writing) = quick(speed=1), os.pipe()
+    with os.fdopen(writing, "w") as terminal, monkeypatch.context() as patch:
+        patch.setattr(sys, "stderr", terminal)
+        with RE.once_counting(lambda: os.close(reading)):
+            RE(velocity_scan(beamline.apd, beamline.drive, 2, progress=True))
+        with pytest.raises(BrokenPipeError):
+            terminal.close()
+    assert (RE.runs[0].stop["exit_status"], RE.runs[0].whole().elapsed_s) == ("success", pytest.approx(2))
 
 
 def test_plans_pass_the_simulators_without_touching_a_device(capsys):

@@ -164,6 +164,17 @@ def test_closing_does_not_wait_for_a_hung_solver_and_ends_the_threads(bench, mon
         run.live(*docs[0])
 
 
+def test_closing_does_not_wait_for_a_hung_subscriber(bench, instant, monkeypatch):
+    monkeypatch.setattr(engine, "_GRACE_S", 0.1)
+    run, docs, release = bench(), run_documents(blocks(2)), threading.Event()
+    run.live.subscribe(lambda *_: release.wait())
+    feed(run.live, docs)
+    wait_until(lambda: run.live.latest)
+    run.live.close(timeout_s=0.1)
+    assert {doc["uid"] for _, doc in docs} <= {doc["uid"] for _, doc in run.stored}
+    release.set()
+
+
 def test_repeated_and_shuffled_documents_count_and_are_stored_once(bench, instant):
     run, photons = bench(), blocks(4, 0.1)
     start, descriptor, *events, stop = run_documents(photons)

@@ -99,16 +99,23 @@ def test_a_mistake_is_refused_before_a_catalog_is_made(arguments, words, tmp_pat
     assert not list(tmp_path.iterdir())
 
 
-def test_the_shell_is_ready_and_leaving_it_at_once_loses_nothing(live_catalog, tmp_path, monkeypatch):
+def test_the_shell_is_ready_and_leaving_it_in_a_pause_loses_nothing(live_catalog, tmp_path, monkeypatch):
     for name in ("DISPLAY", "WAYLAND_DISPLAY"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
-    typed = 'view.close()\nRE(velocity_scan(apd, drive, duration=1, sample="from the shell"))\nexit\n'
+    typed = """view.close(); import threading
+RE.subscribe(lambda name, doc: threading.Timer(1.2, RE.request_pause).start(), "descriptor")
+RE(velocity_scan(apd, drive, sample="from the shell", progress=True))
+print("counted", apd._acquisition.photons)
+exit
+"""
     command = [NPRS, "shell", "--catalog", live_catalog.location]
     ended = subprocess.run(command, input=typed, text=True, capture_output=True, cwd=tmp_path, check=True)
-    assert "Ready: RE" in ended.stdout and "Traceback" not in ended.stdout + ended.stderr
+    assert "Ready: RE" in ended.stdout and "Traceback" not in ended.stderr
     (spectrum,) = spectra(live_catalog, sample="from the shell")
-    assert spectrum.histogram.exposure_s.sum() == pytest.approx(1, rel=0.05)
+    account = spectrum.metadata["account"]
+    assert f"counted {account['binned'] + account['outside']}\n" in ended.stdout
+    assert not [text for text in spectrum.warnings if "unfinished" in text or "failed" in text]
 
 
 def test_a_script_that_just_ends_stores_its_final_spectrum():
