@@ -5,8 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..calibration.analyzer_fit import AnalyzerFit
-from ..catalog.finding import runs
-from ..catalog.nodes import start_of
+from ..catalog.finding import highest_scan_id
 from ..catalog.writer import DocumentWriter
 from ..counting.photon_run import PHOTON_KINDS, Document, run_name
 from ..display import Described
@@ -118,9 +117,8 @@ class LiveNPRS(Described):
         return self._writer.catalog
 
     def last_scan_id(self) -> int:
-        """The scan id of the catalog's newest scan, or 0. Put it in ``RE.md["scan_id"]``, and ids never repeat."""
-        scans = () if self.catalog is None else runs(self.catalog, PHOTON_KINDS)
-        return next((start["scan_id"] for start in map(start_of, scans) if isinstance(start.get("scan_id"), int)), 0)
+        """The catalog's highest scan id, or 0. Put it in ``RE.md["scan_id"]``, and ids never repeat."""
+        return 0 if self.catalog is None else highest_scan_id(self.catalog)
 
     def subscribe(self, follower: Callable[[Spectrum, bool], None]) -> None:
         """Call ``follower(spectrum, final)`` with each update. It runs on the solver's thread, so it must not draw."""

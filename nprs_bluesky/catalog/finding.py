@@ -16,6 +16,7 @@ from .nodes import start_of
 from .open import Catalog, open_catalog
 
 RAW_KINDS = ("raw", "histogram")
+_COUNTED_KINDS = (*RAW_KINDS, "analyzer")
 _PAGE = 100
 
 
@@ -50,7 +51,7 @@ def newest_first(found: Container) -> Iterator[Container]:
 
 def runs(
     catalog: Any = None,
-    kinds: Sequence[str] = (*RAW_KINDS, "analyzer", "derived"),
+    kinds: Sequence[str] = (*_COUNTED_KINDS, "derived"),
     *,
     sample: str | None = None,
     since: Any = None,
@@ -59,6 +60,17 @@ def runs(
     """Our runs of the given kinds, newest first."""
     found = opened(catalog).search(In(f"start.{KEY}.kind", list(kinds)))
     return newest_first(narrowed(found, sample, since, until))
+
+
+def highest_scan_id(catalog: Catalog) -> int:
+    """Of our runs, or 0. It need not be the newest's, since a new RunEngine counts from 1 again."""
+    ours, highest = catalog.search(In(f"start.{KEY}.kind", list(_COUNTED_KINDS))), 0
+    while True:
+        higher = newest_first(ours.search(Comparison("gt", "start.scan_id", highest)))
+        ids = (start_of(run)["scan_id"] for run in higher)
+        if (found := next((each for each in ids if isinstance(each, int) and each > highest), None)) is None:
+            return highest
+        highest = found
 
 
 def narrowed(found: Container, sample: str | None, since: Any, until: Any, clock: str = "start.time") -> Container:
@@ -96,7 +108,7 @@ def named_run(catalog: Catalog, run: Any) -> Container:
         run = run.item["id"]
     number, found = run_number(run), None
     if number is not None:
-        ours = catalog.search(In(f"start.{KEY}.kind", [*RAW_KINDS, "analyzer"]))
+        ours = catalog.search(In(f"start.{KEY}.kind", list(_COUNTED_KINDS)))
         found = next(newest_first(ours.search(Eq("start.scan_id", number))), None)
     if found is None and (number is None or (isinstance(run, str) and len(run) > 4)):
         found = _by_uid(catalog, run)

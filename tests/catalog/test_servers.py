@@ -26,7 +26,7 @@ from tiled.client import from_uri
 from nprs_bluesky import NPRSError, load_spectrum, open_catalog, spectra
 from nprs_bluesky.catalog import writer as writer_module
 from nprs_bluesky.catalog.derived import DerivedRun
-from nprs_bluesky.catalog.finding import find_raw
+from nprs_bluesky.catalog.finding import find_raw, highest_scan_id
 from nprs_bluesky.catalog.nodes import start_of
 from nprs_bluesky.catalog.serve import serve_folder
 from nprs_bluesky.catalog.writer import DocumentWriter
@@ -215,6 +215,7 @@ def test_a_facility_server_on_postgresql_by_client_url_and_profile(facility, tmp
         assert repr(start_of(run)) == repr(raw.start)
         assert len(spectra(catalog, sample=ODD_SAMPLE, scan_id=7, raw=7, since="2020-01-01")) == 1
         assert not spectra(catalog, scan_id=8)
+        assert highest_scan_id(catalog) == 7
 
     (profiles := tmp_path / "profiles").mkdir()
     (profiles / "site.yml").write_text(json.dumps({"beamline": {"uri": where}}))

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 from bluesky import RunEngine
 from common import NPRS, ROOT, error_against, nprs, wait_until
-from live_runs import SETUP, collect_blocks
+from live_runs import SETUP, collect_blocks, run_documents
 from matplotlib.image import imread
 
-from nprs_bluesky import LiveNPRS, NPRSError, load_spectrum, simulated_beamline, spectra, velocity_scan
+from nprs_bluesky import DocumentWriter, LiveNPRS, NPRSError, load_spectrum, simulated_beamline, spectra, velocity_scan
 
 pytestmark = pytest.mark.filterwarnings("ignore::nprs_bluesky.errors.NPRSWarning")
 REOPEN = """
@@ -126,6 +126,14 @@ feed(LiveNPRS(lambda name, doc: name == "stop" and print(doc["exit_status"]), ta
 """
     ended = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (ended.returncode, ended.stdout.split()) == (0, ["success", "success"]), ended.stderr
+
+
+def test_scan_ids_go_on_from_the_highest_even_after_a_run_engine_that_began_at_one(live_catalog):
+    with DocumentWriter(live_catalog) as writer:
+        for scan_id in (900, 1000, 901, 1):
+            writer(*run_documents([], scan_id=scan_id)[0])
+    with LiveNPRS(live_catalog) as live:
+        assert live.last_scan_id() == 1000
 
 
 def test_the_session_file_can_run_twice(live_catalog, tmp_path, monkeypatch):
