@@ -37,6 +37,9 @@ def labelled_arrays(table: Table, columns: str | Sequence[str] | None) -> list[t
         return list(zip(table_labels(table, given), values.T, strict=True))
     labels = [parse_label(text) for text in given] or _corner_labels(corner, beside, unit)
     if not beside or len(labels) != beside + 1 or not all(label.quantity for label in labels):
+        if not given and beside and sum(bool(label.quantity) for label in labels) >= 2:
+            found = next((repr(label.text) for label in labels if not label.quantity), "an empty cell")
+            raise NPRSError(f"the matrix's top row has {found}, where a number or a known label must be")
         raise NPRSError(f"it is a matrix, but nothing says which axis is which, or if it is transposed. {_HOW}")
     top = labels[-1] if labels[-1].unit else replace(labels[-1], unit=unit)
     if unit and top.unit != unit:

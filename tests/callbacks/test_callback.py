@@ -173,6 +173,7 @@ def test_closing_does_not_wait_for_a_hung_subscriber(bench, instant, monkeypatch
     run.live.close(timeout_s=0.1)
     assert {doc["uid"] for _, doc in docs} <= {doc["uid"] for _, doc in run.stored}
     release.set()
+    run.live._engine._solver.join()
 
 
 def test_repeated_and_shuffled_documents_count_and_are_stored_once(bench, instant):

@@ -106,6 +106,13 @@ def test_spoilt_rows_at_the_top_are_not_taken_for_a_title(load):
             load(clean(LAYOUTS[layout]).replace("-2.5", "(2.5)"))
 
 
+@pytest.mark.parametrize(("cell", "found"), [("n/a", "'n/a'"), ("", "an empty cell")])
+def test_a_spoilt_cell_beside_a_matrixs_corner_is_named(load, cell, found):
+    (corner, _, *rest), *rows = LAYOUTS["matrix"]
+    with pytest.raises(NPRSError, match=f"top row has {found}"):
+        load(clean([[corner, cell, *rest], *rows]))
+
+
 def test_a_commented_header_as_numpy_writes_it(load):
     assert_same_histogram(load("# run 3\n# velocity_mm_s time_ns counts\n" + clean(LONG)), TRUTH)
 
