@@ -130,7 +130,7 @@ class _Progress:
         expected = max(self._goal.expected_s(run), run.elapsed_s, 1e-9)
         words = [f"{self._label}: {run.photons:,} photons in {run.elapsed_s:.1f} s", self._goal.standing()]
         if run.lost:
-            words.append(f"{run.lost:,} LOST")
+            words.insert(0, f"{run.lost:,} LOST")  # first, as a narrow terminal cuts the line's end
         if math.isfinite(expected) and not run.done.done:
             words.append(f"{tqdm.format_interval(math.ceil(expected - run.elapsed_s))} left")
         self._bar.n = run.elapsed_s / expected

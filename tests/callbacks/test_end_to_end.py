@@ -104,7 +104,8 @@ def test_the_shell_is_ready_and_leaving_it_in_a_pause_loses_nothing(live_catalog
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     typed = """view.close(); import threading
-RE.subscribe(lambda name, doc: threading.Timer(1.2, RE.request_pause).start(), "descriptor")
+pause = threading.Timer(0.3, RE.request_pause)
+RE.subscribe(lambda name, doc: name == "event_page" and not pause.ident and pause.start())
 RE(velocity_scan(apd, drive, sample="from the shell", progress=True))
 print("counted", apd._acquisition.photons)
 exit

@@ -142,7 +142,8 @@ class Oracle:
         return SimpleNamespace(precision=run.photons**-0.5, fit_ok=self._fit_ok, metadata=metadata)
 
 
-def test_the_precision_plan_estimates_the_time_left_and_stops_then(RE, capsys):
+def test_the_precision_plan_estimates_the_time_left_and_stops_then(RE, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "200")  # or the bar may be cut short
     beamline = quick(rate_hz=1000, speed=10)
     RE(precision_scan(beamline.apd, beamline.drive, Oracle(RE), 0.005, 3000, progress=True))
     (run,) = RE.runs
