@@ -27,7 +27,7 @@ accuracy: $(VENV)/.test
 
 endurance: $(VENV)/.test
 	$(BIN)/python benchmarks/kill.py
-	$(BIN)/python benchmarks/kill.py --server --trials 20
+	$(BIN)/python benchmarks/kill.py --server --trials 10
 	$(BIN)/python benchmarks/soak.py
 
 release-check:

@@ -6,9 +6,11 @@ events share one compressed file. The result is ordinary Zarr, which any Tiled s
 
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote_plus
 
 import zarr
 from tiled.adapters.zarr import ZarrAdapter, ZarrArrayAdapter
+from tiled.storage import FileStorage
 from tiled.utils import path_from_uri
 from zarr.codecs import BloscCodec
 
@@ -46,6 +48,22 @@ class _Growing(ZarrArrayAdapter):
         (draft / "zarr.json").replace(self._path / "zarr.json")
         draft.rmdir()
         self._array = zarr.open_array(self._path)
+
+
+class Creator(ZarrArrayAdapter):
+    """Tiled's maker of arrays, but one that can make the same array again.
+
+    Tiled writes an array's description before it commits the node. After a kill or a full disk between the two, it
+    would refuse that array for ever. It calls this only for a node that is new, so what lies there belongs to none.
+    """
+
+    @classmethod
+    def init_storage(cls, storage: Any, data_source: Any, path_parts: list[str]) -> Any:
+        if isinstance(storage, FileStorage):
+            path = path_from_uri(f"{storage.uri}/{'/'.join(map(quote_plus, path_parts))}")
+            if path.is_dir() and [entry.name for entry in path.iterdir()] == ["zarr.json"]:
+                (path / "zarr.json").unlink()
+        return super().init_storage(storage, data_source, path_parts)
 
 
 class Arrays:

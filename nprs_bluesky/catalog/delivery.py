@@ -3,8 +3,8 @@
 import hashlib
 import os
 import time
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import httpx
@@ -109,8 +109,15 @@ def deliver_abandoned(client: Container) -> None:
                 f"{folder.path} is read-only, so the newest documents, which wait in its journal, are not shown"
             )
         return
-    try:
+    with _still_waiting(roots[0]):
         for journal in Journal.abandoned(roots):
-            _deliver(client, journal)
+            with _still_waiting(roots[0]):  # one that fails must not hold up the later ones
+                _deliver(client, journal)
+
+
+@contextmanager
+def _still_waiting(root: Path) -> Iterator[None]:
+    try:
+        yield
     except Exception as error:
-        warn_and_go_on(f"documents from an earlier scan still wait in {roots[0]}: {explain(error)}")
+        warn_and_go_on(f"documents from an earlier scan still wait in {root}: {explain(error)}")

@@ -12,12 +12,14 @@ from filelock import Timeout
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 from tiled.catalog import from_uri
+from tiled.catalog.adapter import STORAGE_ADAPTERS_BY_MIMETYPE
 from tiled.client import Context
 from tiled.config import Authentication
 from tiled.media_type_registration import default_serialization_registry
 from tiled.mimetypes import ZARR_MIMETYPE
 from tiled.server.app import build_app
 from tiled.server.settings import get_settings
+from tiled.utils import import_object
 
 from .folder import Folder
 
@@ -58,6 +60,7 @@ def make_app(folder: Folder, api_key: str | None = None, writable: bool = True) 
     """The ASGI application. Without `api_key`, Tiled makes one up."""
     default_serialization_registry.register("BlueskyRun", "application/json-seq", json_seq_exporter)
     logging.getLogger("tiled.server.app").setLevel(logging.WARNING)  # it announces its version
+    STORAGE_ADAPTERS_BY_MIMETYPE.set(ZARR_MIMETYPE, lambda: import_object("nprs_bluesky.catalog.chunks:Creator"))
     storage = [str(folder.arrays), folder.tables_uri]
     tree = from_uri(
         f"sqlite:///{folder.index}",

@@ -115,9 +115,16 @@ def run_shell(where: str | None, devices: Path | None, sample: str, method: str,
         ipython.shell.push(names | {"np": np, "RE": engine, "live": live, "view": view, "catalog": live.catalog})
         figure = " and ".join(["in its window"] * bool(toolkit) + [str(png)] * bool(png))
         print(_WELCOME.format(devices=devices or "simulated", catalog=live.catalog.location, figure=figure))
+        leave = ipython.shell.ask_exit
+
+        def stop_and_leave() -> None:
+            """A paused scan gets its last photons and its end now, while the names that its callbacks use exist."""
+            if engine.state == "paused":
+                engine.stop()
+            leave()
+
+        ipython.shell.ask_exit = stop_and_leave
         ipython.start()
-        if engine.state == "paused":
-            engine.stop()  # collects the last photons, and ends the run
 
 
 def run_listener(

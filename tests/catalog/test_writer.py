@@ -4,6 +4,7 @@ import itertools
 import json
 import threading
 import warnings
+from contextlib import suppress
 
 import h5py
 import numpy as np
@@ -13,6 +14,7 @@ from bluesky.plans import count
 from common import wait_until
 from event_model import pack_event_page
 from ophyd import Signal
+from sqlalchemy.ext.asyncio import AsyncSession
 from stored_runs import RawRun, assert_blocks, block
 
 from nprs_bluesky import NPRSError, NPRSWarning, open_catalog
@@ -77,6 +79,46 @@ def test_a_batch_that_breaks_at_each_write_is_stored_once(catalog, hooks, when):
     TiledSink(catalog, pytest.fail)(records)
     assert_blocks(run := find_raw(catalog, raw.uid), 2)
     assert stop_of(run)["exit_status"] == "success"
+
+
+def test_a_server_that_dies_between_its_files_and_its_index_takes_the_batch_again(catalog, monkeypatch):
+    place, records, commit, tries = Placer(), [], AsyncSession.commit, itertools.count()
+    raw = RawRun(lambda *document: records.extend(place(*document))).add(2).stop()
+    seen = set()
+
+    async def die_once_for_each_node(session):
+        nodes = frozenset(each.id for each in session.sync_session if type(each).__name__ == "Node")
+        if nodes and nodes not in seen:
+            seen.add(nodes)
+            raise Interrupted
+        await commit(session)
+
+    monkeypatch.setattr(AsyncSession, "commit", die_once_for_each_node)
+    while next(tries) < 20:
+        with suppress(Interrupted):
+            TiledSink(catalog, pytest.fail)(records)
+            break
+    assert len(seen) >= 5  # the run, the stream, two arrays and the table
+    assert_blocks(find_raw(catalog, raw.uid), 2)
+
+
+def test_a_journal_that_cannot_be_delivered_holds_up_no_other(catalog, folder, hooks):
+    runs = []
+    for _ in range(2):
+        place, journal = Placer(), Journal([folder / "journal"])
+        runs.append(RawRun(lambda *document: journal.append(place(*document))).add())  # noqa: B023
+        journal.close()
+
+    def refuse_the_first(request):
+        if runs[0].uid.encode() in request.read():
+            raise Interrupted
+
+    hooks["request"].append(refuse_the_first)
+    with pytest.warns(NPRSWarning, match="still wait"):
+        open_catalog(folder).close()
+    hooks["request"].remove(refuse_the_first)
+    assert_blocks(find_raw(catalog, runs[1].uid), 1)
+    assert_blocks(find_raw(folder, runs[0].uid), 1)
 
 
 def test_threads_pages_repeats_and_interleaved_runs(catalog, folder):

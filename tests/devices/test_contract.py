@@ -73,7 +73,8 @@ def followed_file(folder):
     open_counter = apd._open_counter
 
     def watched_counter(motion):
-        counter, state["photons"] = open_counter(motion), 0
+        with writing:
+            counter, state["photons"] = open_counter(motion), 0
         gate = counter.gate
 
         def watched_gate(counting):
