@@ -45,8 +45,3 @@ def solve(histogram: Histogram, setup: Setup, method: str, start: Spectrum | Non
     """A worker's solve, on one thread unless the set-up asks for more."""
     single = replace(setup, fit=replace(setup.fit, threads=setup.fit.threads or 1))
     return reconstruct(histogram, single, start, method=method)
-
-
-def solve_to_send(histogram: Histogram, setup: Setup, method: str) -> Spectrum:
-    """`solve`, without the solver's state, which is of no use in another process."""
-    return replace(solve(histogram, setup, method), _warm=None)

@@ -134,7 +134,7 @@ def each_reprocessed(
                         counted = recount(waiting.popleft(), setup, time_slice_s)
                         counted.require_photons()
                         task = counted.histogram, counted.setup, method
-                        solving.append((start, counted, client.submit(cluster.solve_to_send, *task, pure=False)))
+                        solving.append((start, counted, client.submit(cluster.solve, *task, pure=False)))
                 else:
                     start, counted, future = solving.popleft()
                     with noting_failure(start):
