@@ -17,6 +17,8 @@ from ..physics.simulator import expected_histogram
 from ..retrieval.reconstruct import reconstruct
 
 _FIRST_GUESS = 3e6  # photons
+#: A set-up is advised only if none of this many draws of the noise needs `_SETBACK` times its noise-free time.
+_DRAWS, _SETBACK = 10, 2.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -124,13 +126,14 @@ def plan_measurement(
         """The count rate over that of the given set-up."""
         return background + (1 - background) * signal(amplitude, strength) / given_signal
 
-    def seconds(amplitude: float, strength: float) -> tuple[float, float]:
-        """The time for the region, and for the whole scan."""
+    def seconds(amplitude: float, strength: float, seed: int | None = None) -> tuple[float, float]:
+        """The time for the region, and for the whole scan: without noise, or for one draw of it."""
         rate = gain(amplitude, strength)
         trial = varied(amplitude, strength)
-        spectrum = reconstruct(
-            expected_histogram(expected, trial, photons=photons, background=background / rate), trial
-        )
+        histogram = expected_histogram(expected, trial, photons=photons, background=background / rate)
+        if seed is not None:
+            histogram = replace(histogram, counts=np.random.default_rng(seed).poisson(histogram.counts))
+        spectrum = reconstruct(histogram, trial)
         inside = (spectrum.velocity_mm_s >= region[0]) & (spectrum.velocity_mm_s <= region[1])
         low, high = np.array(spectrum.supported) * setup.isotope.linewidth_mm_s
         scale = photons / (rate * rate_hz * precision**2) if spectrum.fit_ok else np.inf
@@ -147,18 +150,27 @@ def plan_measurement(
     in_region, whole = seconds(*given)
     if not np.isfinite(whole):
         raise NPRSError("this set-up cannot recover this sample. If it turns the polarization, set fit modes = 2.")
-    trials = {given: in_region}
+    trials, checked = {given: in_region}, {given}
+
+    def fastest() -> tuple[float, float]:
+        """With noise, a narrow scan often leaves the time zero in doubt. It is then listed with such a draw's time."""
+        while (best := min(trials, key=trials.__getitem__)) not in checked:
+            checked.add(best)
+            drawn = (seconds(*best, seed)[0] for seed in range(_DRAWS))
+            trials[best] = next((time for time in drawn if time > _SETBACK * trials[best]), trials[best])
+        return best
+
     offset = drive.offset_mm_s + analyzer.center * setup.isotope.linewidth_mm_s
     needed = max(abs(edge - offset) for edge in region)
     for factor in (1.05, 1.4, 2.0):
         trials[factor * needed, given[1]] = seconds(factor * needed, given[1])[0]
-    amplitude = min(trials, key=trials.__getitem__)[0]
+    amplitude = fastest()[0]
     for factor in (0.25, 0.5, 2, 4):
         trials[amplitude, factor * given[1]] = seconds(amplitude, factor * given[1])[0]
     return MeasurementPlan(
         seconds=float(whole),
         photons=float(whole * rate_hz),
         region_mm_s=region,
-        best=varied(*min(trials, key=trials.__getitem__)),
+        best=varied(*fastest()),
         trials=tuple((*key, rate_hz * gain(*key), time) for key, time in trials.items()),
     )

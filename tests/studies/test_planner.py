@@ -11,10 +11,12 @@ def test_the_planned_times_reach_the_precision():
     assert given.precision == pytest.approx(0.004, rel=0.15)
 
     *_, rate_hz, seconds = min(plan.trials, key=lambda trial: trial[3])
-    best = reconstruct(simulate_histogram("doublet", plan.best, photons=rate_hz * seconds), plan.best)
-    inside = np.abs(best.velocity_mm_s) < plan.region_mm_s[1]
-    reached = np.linalg.norm(best.sigma_window[inside]) / np.linalg.norm(best.response_window[inside])
-    assert reached == pytest.approx(0.004, rel=0.25)
+    reached = []
+    for seed in range(100, 110):  # not the planner's own draws
+        best = reconstruct(simulate_histogram("doublet", plan.best, photons=rate_hz * seconds, seed=seed), plan.best)
+        inside = np.abs(best.velocity_mm_s) < plan.region_mm_s[1]
+        reached.append(np.linalg.norm(best.sigma_window[inside]) / np.linalg.norm(best.response_window[inside]))
+    assert sorted(reached)[:8] == pytest.approx([0.004] * 8, rel=0.25)
     assert seconds < plan.trials[0][3]
     assert "<- best" in repr(plan)
 
