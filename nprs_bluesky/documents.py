@@ -16,6 +16,8 @@ FORMAT_VERSION = 1
 #: The start-document key that marks our runs. Its ``kind`` is "raw", "analyzer" (sample out), "histogram"
 #: (imported, without photons) or "derived".
 KEY = "nprs"
+#: The kinds whose runs have a stream of photons.
+PHOTON_KINDS = ("raw", "analyzer")
 PHOTON_STREAM = "photons"
 HISTOGRAM_STREAM = "histogram"
 #: The most photons in one event: 3 MB.

@@ -7,9 +7,9 @@ from typing import Any
 from ..calibration.analyzer_fit import AnalyzerFit
 from ..catalog.finding import highest_scan_id
 from ..catalog.writer import DocumentWriter
-from ..counting.photon_run import PHOTON_KINDS, Document, run_name
+from ..counting.photon_run import Document, run_name
 from ..display import Described
-from ..documents import run_kind
+from ..documents import PHOTON_KINDS, run_kind
 from ..errors import NPRSError, check_choice, check_number
 from ..exiting import call_at_exit
 from ..physics.options import METHODS

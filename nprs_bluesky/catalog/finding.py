@@ -8,7 +8,7 @@ from typing import Any
 from tiled.client.container import Container
 from tiled.queries import Comparison, Eq, In, Like
 
-from ..documents import KEY, run_kind
+from ..documents import KEY, PHOTON_KINDS, run_kind
 from ..errors import NPRSError
 from ..retrieval.spectrum import Spectrum
 from .exact import searchable
@@ -16,7 +16,7 @@ from .nodes import start_of
 from .open import Catalog, open_catalog
 
 RAW_KINDS = ("raw", "histogram")
-_COUNTED_KINDS = (*RAW_KINDS, "analyzer")
+_COUNTED_KINDS = (*PHOTON_KINDS, "histogram")
 _PAGE = 100
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from tiled.client.container import Container
 
 from ..display import printable
-from ..documents import FORMAT_VERSION, KEY, PHOTON_STREAM
+from ..documents import FORMAT_VERSION, KEY, PHOTON_KINDS, PHOTON_STREAM
 from .derived import UPDATE_STREAM
 from .nodes import StoredStream, start_of, stop_of
 
@@ -24,7 +24,7 @@ def _outcome(run: Container, kind: str) -> dict[str, Any]:
     if kind == "derived" and stop is None and len(updates := StoredStream(run, UPDATE_STREAM)):
         known = updates.table.iloc[-1].to_dict()
         notes[0] = known["status"]
-    elif kind in ("raw", "analyzer"):
+    elif kind in PHOTON_KINDS:
         blocks = StoredStream(run, PHOTON_STREAM).table
         known["photons"] = int(blocks["count"].sum()) if len(blocks) else 0
         if len(blocks) and blocks["lost"].sum():

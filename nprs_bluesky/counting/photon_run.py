@@ -16,7 +16,6 @@ from .drift import DriftWatch
 from .ledger import Ledger
 
 Document = Mapping[str, Any]
-PHOTON_KINDS = ("raw", "analyzer")
 _MAX_FAULTS = 5
 
 
