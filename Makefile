@@ -30,7 +30,7 @@ bench: $(VENV)/.test
 	for name in solver fit_cost histogram opening latency photon_path storage; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 accuracy: $(VENV)/.test
-	for name in random_samples error_bars random_fits; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in random_samples line_shapes error_bars random_fits; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 endurance: $(VENV)/.test
 	$(BIN)/python benchmarks/kill.py

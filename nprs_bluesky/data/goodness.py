@@ -66,7 +66,10 @@ def worst_misfit_sigma(counts: Array, expected: Array, unknowns: float) -> float
     """The worst misfit among the bins, blocks of them, and the sums over velocity and over time.
 
     Sums show a smooth error that single bins, with less than a count each, hide. Rows must be in order of velocity.
+    A model that has diverged has an infinite misfit.
     """
+    if not np.isfinite(expected).all():
+        return np.inf
     pair = counts, np.maximum(expected, 1e-9)
     found = [excess_sigma(*pair, unknowns)]
     for rows, columns in _BLOCKS:

@@ -8,7 +8,8 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import nnls
 
 from ...arrays import Array
-from .line_fit import MAX_LINES, LineFit, Measurement
+from .line_fit import LineFit, Measurement
+from .line_search import MAX_LINES, improve, prune
 from .lines import NATURAL, Absorber, Exponentials, GaussianAbsorber, exponents
 
 # `benchmarks/random_samples.py` guards all these numbers.
@@ -84,13 +85,21 @@ def _absorber(measurement: Measurement, moved: bool) -> LineFit | None:
     improved = []
     for fit in sorted(fits, key=_weighted_cost):
         if fit.chi2 < _NEAR_POLISHED * signal + 2 * freedom:
-            improved.append(measurement.improve(fit))
+            improved.append(improve(measurement, fit))
             if measurement.explained_by(improved[-1]):
                 return improved[-1]
     for fit in list(improved):
         if fit.model is window.absorber and len(fit.lines) and fit.chi2 < _NEAR_IMPROVED * signal + 5 * freedom:
             improved.append(_resolved(measurement, fit))
     return min(improved, key=_weighted_cost, default=None)
+
+
+def _at_rest_if_cheaper(measurement: Measurement, fit: LineFit) -> LineFit:
+    """A moved absorber is also just another start, and so may be found for a sample that never moved."""
+    if len(fit.constants) == 1:
+        return fit
+    at_rest = measurement.polish(measurement.at(fit.model, fit.constants.sum(keepdims=True), fit.lines))
+    return min(fit, at_rest, key=lambda one: one.cost)
 
 
 def _weighted_cost(fit: LineFit) -> float:
@@ -128,7 +137,7 @@ def _resolved(measurement: Measurement, fit: LineFit) -> LineFit:
     narrow = fit.lines[:, 2] == NATURAL
     merged = _merged(fit.lines[narrow], 1.5 * step)
     start = measurement.at(model, fit.constants, np.vstack([fit.lines[~narrow], merged]))
-    return measurement.prune(measurement.polish(start))
+    return prune(measurement, measurement.polish(start))
 
 
 def _nonnegative(design: Array, target: Array) -> Array:
@@ -168,7 +177,7 @@ def _best_pencils(measurement: Measurement) -> list[LineFit]:
 
 def _exponentials(measurement: Measurement) -> LineFit:
     polished = [measurement.polish(start) for start in _best_pencils(measurement)]
-    return measurement.improve(min(polished, key=lambda fit: fit.cost))
+    return improve(measurement, min(polished, key=lambda fit: fit.cost))
 
 
 def _first_glance(measurement: Measurement, choice: str) -> LineFit:
@@ -195,11 +204,12 @@ def choose(measurement: Measurement, choice: str, earlier: LineFit | None, quick
         start = measurement.at(earlier.model, earlier.constants, earlier.lines)
         if quick:
             return measurement.polish(start, _QUICK_STEPS)
-        fits.append(measurement.improve(start))
+        fits.append(improve(measurement, start))
         if measurement.explained_by(fits[0]):
             return fits[0]
     for moved in (False, True) if choice != "exponentials" else ():
         if fit := _absorber(measurement, moved):
+            fit = _at_rest_if_cheaper(measurement, fit)
             if measurement.explained_by(fit) and fit.cost < fit.chi2 + _FEW_LINES * measurement.freedom:
                 return fit
             fits.append(fit)

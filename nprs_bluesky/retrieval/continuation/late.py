@@ -9,6 +9,9 @@ from .tail import LateMeasurement
 
 #: Neighbouring late terms are nearly alike. This ridge leaves out what would change ``r(t)`` by under 1%.
 _RIDGE = 1e-4
+#: The late series is cut short, and its likelihood is far from quadratic. So its terms are trusted only to within this
+#: share of their prior's width. In `benchmarks/line_shapes.py` less trust wastes them, and more follows false minima.
+_DISTRUST = 0.35
 
 
 def late_measurement(solution: Solution, detuning: Array, end: float) -> LateMeasurement | None:
@@ -18,13 +21,23 @@ def late_measurement(solution: Solution, detuning: Array, end: float) -> LateMea
         return None
     window_slots, late_slots = posterior.window_slots[0], posterior.late_slots[0]
     joint = solution.likelihood.marginal(np.r_[window_slots, late_slots], posterior.precision)
-    # The late series is cut short, and its likelihood is far from quadratic. So the late terms are taken as the model's
-    # plus a discrepancy as wide as their prior, which is integrated out. Trusting them more made the errors too small.
+    # The late terms appear twice: as the model's, and as a discrepancy that is integrated out.
     size, late = len(joint.target), np.arange(len(window_slots), len(joint.target))
     both = np.r_[np.arange(size), late]
     extended = Quadratic(joint.matrix[np.ix_(both, both)], joint.target[both])
-    precision = np.r_[np.zeros(size), posterior.precision[late_slots]]
-    return LateMeasurement(extended.marginal(np.arange(size), precision), _from_tail(solution, detuning, end))
+    widths = 1 / np.sqrt(posterior.precision[late_slots])
+    likelihood = extended.marginal(np.arange(size), np.r_[np.zeros(size), (_DISTRUST * widths) ** -2])
+    revival_terms, revival_tail = np.eye(size)[:, late] * widths, _to_tail(solution, detuning) * widths
+    return LateMeasurement(likelihood, _from_tail(solution, detuning, end), revival_terms, revival_tail)
+
+
+def _to_tail(solution: Solution, detuning: Array) -> Array:
+    """``∫ exp(-κ (t - end)) exp(iΔt) dt`` over the late series' span, for each term's real and imaginary part."""
+    geometry = solution.geometry
+    exponents = geometry.late_exponents[solution.posterior.late_terms]
+    at_end = np.exp(1j * detuning * geometry.end)[:, None]
+    at_span = np.outer(np.exp(1j * detuning * geometry.span), np.exp(-exponents * (geometry.span - geometry.end)))
+    return np.kron((at_end - at_span) / (exponents - 1j * detuning[:, None]), [1, 1j])
 
 
 def _from_tail(solution: Solution, detuning: Array, end: float) -> Array:

@@ -1,4 +1,4 @@
-"""Weighted least-squares fits of a line model to the measured window, with lines added and dropped as they pay."""
+"""Weighted least-squares fits of a line model to the measured window."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,31 +13,18 @@ from .lines import NATURAL, Absorber, Exponentials, GaussianAbsorber, exponents,
 # `benchmarks/random_samples.py` guards the numbers in this module.
 #: What one more real unknown must gain in χ².
 PRICE = 5.0
-MAX_LINES = 32
 #: A fit explains the window if its χ² is within this many standard deviations of the number of measured values.
 _EXPLAINED_SIGMA = 3.5
 #: Exponentials may carry this many times the window's late power past its end. Each multiple beyond costs this χ².
 _ALLOWED_GROWTH, _WILDNESS_PRICE = 1.5, 20.0
-#: Lines closer than this many radians at the window's end share their credit.
-_UNRESOLVED = 6.0
-#: A fit is hopeless if its χ² is over this many times the measured values, and new lines leave over this share of it.
-_FAR_OFF, _SLOW_PROGRESS = 5.0, 0.6
-#: A line is faint if it has under this share of a neighbour's strength.
-_FAINT = 0.1
-#: A line is split into two halves with these multiples of its excess rate. They are nearly degenerate, and so get more
-#: steps than other fits. The split must gain this much χ².
-_SPLIT_RATES, _SPLIT_STEPS, _LEAST_GAIN = np.array([0.2, 3.0]), 40, 0.1
 #: Lines are kept within this multiple of the band.
 _REACH = 1.3
-#: New lines are tried this many radians apart at the window's end, and two are added at least this many places apart.
-_CANDIDATE_STEP, _CANDIDATES_APART = 1.5, 7
-#: A new line starts at this share of its estimated amplitude, and must gain the second share of the best one's gain.
-_NEW_SHARE, _LEAST_RELATIVE_GAIN = 0.1, 0.25
+#: New lines are tried this many radians apart at the window's end.
+_CANDIDATE_STEP = 1.5
 #: A fit has converged once a step promises less than this χ², plus the second share of what is left unexplained.
 _CONVERGED, _CONVERGED_SHARE = 0.004, 1e-3
 #: Marquardt's damping at first, and at least after a step that failed.
 _FIRST_DAMPING, _RETRY_DAMPING = 1e-7, 1e-5
-_MOST_GROWTHS = 8
 
 
 class Window:
@@ -194,77 +181,14 @@ class Measurement:
             fit, damping = (trial, damping / 5) if better else (fit, max(damping * 10, _RETRY_DAMPING))
         return fit
 
-    def prune(self, fit: LineFit) -> LineFit:
-        """Drop lines that do not pay their price: of any close group only the weakest, as they share the credit."""
-        if not len(fit.lines):
-            return fit
-        width, amplitudes = fit.lines.shape[1], fit.lines[:, :-2]
-        slots = 2 * len(fit.constants) + width * np.arange(len(fit.lines))[:, None] + np.arange(width - 2)
-        blocks = fit.covariance[slots[:, :, None], slots[:, None, :]]
-        worth = np.einsum("ji,ji->j", amplitudes, np.linalg.solve(blocks, amplitudes[..., None])[..., 0])
-        apart = np.abs(fit.lines[:, -2] - fit.lines[:, -2, None]) > _UNRESOLVED / self.window.geometry.end
-        drop = (worth < PRICE * width) & (apart | (worth[:, None] <= worth)).all(axis=1) | ~amplitudes.any(axis=1)
-        for chosen in (drop, np.arange(len(worth)) == np.argmin(worth))[: min(drop.sum(), 2)]:
-            trial = self.polish(self.at(fit.model, fit.constants, fit.lines[~chosen]), steps=8)
-            if trial.cost < fit.cost:
-                return self.prune(trial)
-        return fit
-
-    def _grow(self, fit: LineFit) -> LineFit:
-        """Add a line wherever one would pay its price, judged with all present unknowns free."""
-        window, width = self.window, fit.lines.shape[1]
-        if isinstance(fit.model, Absorber):
-            shapes = [-fit.model.convolve(np.r_[fit.constants[0], fit.values[1:]], window.waves)]
-        else:
-            shapes = [window.waves, 1j * window.waves]
-        columns = np.stack([self.weigh_delayed(shape) for shape in shapes])
-        floor = 1e-6 * (columns**2).sum(axis=1) + 1e-300
-        columns -= fit.design @ (fit.covariance @ (fit.design.T @ columns))
-        slopes = fit.residual @ columns
-        amplitudes = slopes / ((columns**2).sum(axis=1) + floor)
-        gain = (amplitudes * slopes).sum(axis=0) * (amplitudes[0] > fit.model.lower[0])
-        new: list[list[float]] = []
-        least = max(PRICE * width * np.clip(fit.chi2 / self.freedom, 1, 3), _LEAST_RELATIVE_GAIN * gain.max())
-        while gain.max() > least and len(fit.lines) + len(new) < MAX_LINES:
-            best = int(gain.argmax())
-            new.append([*(_NEW_SHARE * amplitudes[:, best]), window.positions[best], 2 * NATURAL])
-            gain[max(best - _CANDIDATES_APART, 0) : best + _CANDIDATES_APART + 1] = 0
-        return self.polish(self.at(fit.model, fit.constants, np.vstack([fit.lines, new]))) if new else fit
-
-    def _reshape(self, fit: LineFit) -> LineFit:
-        """A faint line beside a strong one may only mend its shape. Try a narrow and a broad line in their place."""
-        strengths, positions = fit.lines[:, 0], fit.lines[:, 1]
-        near = np.abs(positions - positions[:, None]) < _UNRESOLVED / self.window.geometry.end
-        faint, strong = np.nonzero(near & (strengths[:, None] < _FAINT * strengths))
-        if not len(faint):
-            return fit
-        pair = np.argmin(strengths[faint] / strengths[strong])
-        strength, position, rate = fit.lines[strong[pair]]
-        rates = np.minimum(NATURAL + _SPLIT_RATES * (rate - NATURAL), fit.model.fastest)
-        halves = [[strength / 2, position, one] for one in rates]
-        lines = np.vstack([np.delete(fit.lines, [faint[pair], strong[pair]], axis=0), halves])
-        trial = self.polish(self.at(fit.model, fit.constants, lines), steps=_SPLIT_STEPS)
-        return self._reshape(trial) if trial.cost < fit.cost - _LEAST_GAIN else fit
+    def distinct_departures(self, fit: LineFit) -> Array:
+        """The whitened `LineFit.departures`, less what the fit's own unknowns can imitate of them."""
+        columns = self.weigh(fit.departures(np.zeros(0), np.zeros(0))[0])
+        return columns - fit.design @ (fit.covariance @ (fit.design.T @ columns))
 
     def gain_by_departures(self, fit: LineFit) -> float:
         """How much twice the log evidence rises if the fit's departures are allowed for; at least 0."""
-        columns = self.weigh(fit.departures(np.zeros(0), np.zeros(0))[0])
-        columns -= fit.design @ (fit.covariance @ (fit.design.T @ columns))
+        columns = self.distinct_departures(fit)
         information, directions = np.linalg.eigh(columns.T @ columns)
         explained = (fit.residual @ columns @ directions) ** 2 / (1 + np.abs(information))
         return max(float((explained - np.log1p(np.abs(information))).sum()), 0.0)
-
-    def improve(self, fit: LineFit) -> LineFit:
-        """Polish, then add and drop lines while that pays."""
-        fit = self.polish(fit)
-        for _ in range(_MOST_GROWTHS):
-            grown = self._grow(fit)
-            if not grown.cost < fit.cost:
-                break
-            fit, hopeless = grown, grown.chi2 > max(_SLOW_PROGRESS * fit.chi2, _FAR_OFF * self.freedom)
-            if hopeless:
-                return fit
-        if not fit.chi2 < _FAR_OFF * self.freedom:
-            return fit
-        fit = self.prune(fit)
-        return self._reshape(fit) if isinstance(fit.model, Absorber) else fit

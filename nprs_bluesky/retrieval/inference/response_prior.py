@@ -13,9 +13,14 @@ from .linear import Quadratic
 #: noise. They are wide enough not to bias a line, and set the error bars: `benchmarks/error_bars.py` guards them.
 POWER, NOISE, _NEIGHBOURS = 2.0, 10.0, 1.5
 _ITERATIONS = 6
+#: A variance may be at most this many times the one that goes with the present estimate. At a minimum the two are about
+#: equal, so the exact value does not matter.
+_MOST_GROWTH = 10.0
 #: A search's prior falls to the first share at the band's ends, and allows the noise of the second number of photons.
 #: The search for the variances starts from a bell that falls to the third.
 _BROAD_EDGE, _BROAD_NOISE_PHOTONS, _FIRST_EDGE = 1e-4, 300, 1e-6
+#: The share of the early power that may return past the window. `benchmarks/line_shapes.py` guards it.
+_REVIVAL_SHARE = 0.05
 #: Late terms are fitted if their variance is this share of the largest, up to this many.
 _LATE_SHARE, MAX_LATE_TERMS = 3e-3, 96
 
@@ -45,13 +50,16 @@ def next_envelope(power: Array, noise: Array | float) -> Array:
     return POWER * gaussian_filter1d(power, _NEIGHBOURS, mode="nearest") + noise
 
 
-def window_variance(geometry: Geometry, likelihood: Quadratic, modes: int) -> Array:
-    """Variances for ``(R∞, c)``, from their `likelihood`.
+def window_variance(geometry: Geometry, likelihood: Quadratic, window: Array) -> Array:
+    """Variances for ``(R∞, c)``, from their `likelihood` near the present estimate, `window` (modes, 1 + terms).
 
     Without them, strong content at frequencies where the sample has none could hide before the window opens, and
     mimic a shift of the time zero. Every call starts from the same point, so that warm and cold solves agree.
+
+    Away from the minimum the gradient is large, and a little of it lies along directions in which the sampled Fisher
+    matrix has next to no curvature. The iteration takes that for signal and runs away, so its result is bounded.
     """
-    diagonal = likelihood.matrix.diagonal().reshape(modes, -1, 2)
+    diagonal = likelihood.matrix.diagonal().reshape(len(window), -1, 2)
     noise = 2 * NOISE / diagonal[:, 1:].mean(axis=(0, 2))
     variance = first_envelope(noise)
     precision = np.ones(diagonal.shape) * 1e-9 * diagonal[:, :1]
@@ -59,26 +67,37 @@ def window_variance(geometry: Geometry, likelihood: Quadratic, modes: int) -> Ar
         precision[:, 1:] = 2 / variance[:, None]
         x = likelihood.minimum(precision.ravel()).reshape(diagonal.shape)
         variance = next_envelope((x[:, 1:] ** 2).sum(axis=(0, 2)), noise)
-    return _with_prompt(geometry, variance)
+    present = next_envelope((np.abs(window[:, 1:]) ** 2).sum(axis=0), noise)
+    return _with_prompt(geometry, np.minimum(variance, _MOST_GROWTH * present))
 
 
 @lru_cache(maxsize=1)
-def _late_spectrum(geometry: Geometry) -> tuple[Array, Array, float]:
-    """From ``c`` to the tapered end of ``r(t)``, from there to the late frequencies, and the taper's own power."""
+def _parts(geometry: Geometry) -> tuple[Array, Array]:
+    """From ``c`` to the late and the early part of ``r(t)``, and from those to the late frequencies.
+
+    Each part is tapered with unit power, and its natural decay is continued to the window's end.
+    """
     times = np.linspace(0, geometry.last, 2 * len(geometry.exponents))
-    taper = np.sin(np.pi * (times / geometry.last) ** 2) ** 2
-    late_part = np.exp(-np.outer(geometry.exponents, times)) * taper * np.exp((times - geometry.end) / 2)
-    return late_part, np.exp(1j * np.outer(times, geometry.late_exponents.imag)), float(taper @ taper)
+    tapers = np.sin(np.pi * (times / geometry.last) ** np.array([[2], [0.5]])) ** 2
+    tapers *= np.exp((times - geometry.end) / 2) / np.linalg.norm(tapers, axis=1, keepdims=True)
+    to_parts = np.exp(-np.outer(geometry.exponents, times)) * tapers[:, None]
+    return to_parts, np.exp(1j * np.outer(times, geometry.late_exponents.imag))
 
 
 def late_variance(geometry: Geometry, window: Array) -> Array:
-    """The late response holds the frequencies that ring late in the `window`, and decays at least as ``exp(-t/2)``."""
+    """The late response holds the frequencies that ring in the `window`, and decays at least as ``exp(-t/2)``.
+
+    Most of it rings late in the window. But close lines cancel there and come back in step afterwards, as those of an
+    alloy's neighbour shells do. So what rings early is allowed a share too.
+    """
     if not len(geometry.late_exponents):
         return np.zeros(0)
-    late_part, to_frequencies, taper_power = _late_spectrum(geometry)
-    late = window[:, 1:] @ late_part
-    power = (np.abs(late @ to_frequencies) ** 2).sum(axis=0)
-    return (np.abs(late) ** 2).sum() / taper_power * power / (power.sum() + 1e-300) + 1e-12
+    to_parts, to_frequencies = _parts(geometry)
+    parts = window[:, 1:] @ to_parts
+    spectra = (np.abs(parts @ to_frequencies) ** 2).sum(axis=1)
+    powers = (np.abs(parts) ** 2).sum(axis=(1, 2))
+    late, early = spectra * (powers / (spectra.sum(axis=1) + 1e-300))[:, None]
+    return np.maximum(late, _REVIVAL_SHARE * early) + 1e-12
 
 
 def worth_fitting(variance: Array) -> Array:

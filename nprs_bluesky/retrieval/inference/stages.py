@@ -120,12 +120,8 @@ def initial_estimate(data: Data, start: Start, instrument: Array) -> Estimate:
     """The estimate at `start` with this `instrument`, scaled to the counts."""
     geometry, window = data.geometry, np.atleast_2d(start.window)
     if len(window) < geometry.setup.fit.modes:
-        second = (
-            random_start(geometry, 0).window
-            * _SECOND_MODE_SHARE
-            * np.linalg.norm(window[0, 1:])
-            / geometry.analyzer.rms
-        )
+        size = _SECOND_MODE_SHARE * np.linalg.norm(window[0, 1:]) / geometry.analyzer.rms
+        second = size * random_start(geometry, 0).window
         window = np.array([window[0], np.r_[0, second[1:]]])
     instrument = instrument.copy()
     instrument[data.instrument.places(FlatBackground)] = 0
@@ -193,7 +189,7 @@ def _with_instrument_held(scan: Data, estimate: Estimate, parallel: Map) -> Solu
         late = late_variance(scan.geometry, estimate.window)
         posterior = Posterior(scan, replace(prior, late=late * worth_fitting(late)), COARSE, COARSE_FLOOR)
         solution = coarse_descent(posterior, estimate, parallel)
-        estimate, prior = solution.estimate, with_adapted_window(posterior, solution.likelihood).prior
+        estimate, prior = solution.estimate, with_adapted_window(posterior, solution.likelihood, solution.x).prior
     return solution
 
 
@@ -292,10 +288,10 @@ def descend_to_new_counts(data: Data, earlier: Solution, *, tolerance: float, st
     return replace(solution, information_photons=earlier.information_photons, noiseless=earlier.noiseless)
 
 
-def with_adapted_window(posterior: Posterior, likelihood: Quadratic) -> Posterior:
-    """`posterior` with the variances of the window's terms chosen from this `likelihood`."""
+def with_adapted_window(posterior: Posterior, likelihood: Quadratic, x: Array) -> Posterior:
+    """`posterior` with the variances of the window's terms chosen from this `likelihood` near `x`."""
     own = likelihood.marginal(posterior.window_slots.ravel(), posterior.precision)
-    variance = window_variance(posterior.geometry, own, len(posterior.window_slots))
+    variance = window_variance(posterior.geometry, own, posterior.unpack(x).window)
     return posterior.with_variances(variance, posterior.prior.instrument)
 
 
@@ -307,7 +303,7 @@ def _with_adapted_variances(posterior: Posterior, likelihood: Quadratic, x: Arra
             posterior.instrument, posterior.prior.instrument, own, x[posterior.instrument_slots]
         )
         posterior = posterior.with_variances(posterior.prior.window, variance)
-    return with_adapted_window(posterior, likelihood)
+    return with_adapted_window(posterior, likelihood, x)
 
 
 def _moved(solution: Solution, earlier: Estimate) -> float:

@@ -106,7 +106,7 @@ def _fit_rival(delayed: _Delayed, delay: float) -> Solution:
     x = coarse_descent(posterior, estimate, map).x if delay else solution.x
     for _ in range(2 if delay else 1):
         information, data_loss = posterior.information(x), posterior.data_loss(x)
-        posterior = with_adapted_window(posterior, posterior.quadratic(information, x, data_loss[1]))
+        posterior = with_adapted_window(posterior, posterior.quadratic(information, x, data_loss[1]), x)
         found = minimize(posterior, x, information, tolerance=_RIVAL_TOLERANCE, steps=25, data_loss=data_loss)
         x = found.x
     return found
