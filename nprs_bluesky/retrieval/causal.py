@@ -17,10 +17,12 @@ from .forward.geometry import Geometry
 from .inference import tracking
 from .inference.model import Data, Model
 from .inference.solution import Solution
+from .inference.stages import earlier_bunches_dominate
 from .inference.starts import spectral_start
 from .inference.time_zero import time_zero_of
 from .inference.tracking import Track
-from .report import WORST_PRECISION, Presentation, present, too_few_photons
+from .late_restart import restart_from_lines
+from .report import WORST_PRECISION, Presentation, grid_for, present, too_few_photons
 from .threads import Map, workers
 
 logger = logging.getLogger(__name__)
@@ -136,6 +138,15 @@ def _with_free_time_zero(problem: Problem, search: PulseSearch, state: State, pa
     return state
 
 
+def _with_late_restart(problem: Problem, state: State, parallel: Map) -> State:
+    """With the late response started again from the lines, where it matters enough to pay for that."""
+    solution = state.track.solution
+    if not earlier_bunches_dominate(solution.data, solution.estimate):
+        return state
+    grid = grid_for(problem.histograms[0], problem.setup, state.alignment, solution)
+    return replace(state, track=replace(state.track, solution=restart_from_lines(solution, grid, parallel)))
+
+
 def _wrong_unit(search: PulseSearch) -> str | None:
     if (factor := search.wrong_unit()) is None:
         return None
@@ -188,7 +199,9 @@ def check(problem: Problem, earlier: State | None, parallel: Map) -> State:
             raise NPRSError(cause) from error
         raise
     state = _with_free_time_zero(problem, search, state, parallel)
-    return state if state.track.solution.misfit < MISFIT_LIMIT else _explained(problem, search, state, parallel)
+    if state.track.solution.misfit < MISFIT_LIMIT:
+        return _with_late_restart(problem, state, parallel)
+    return _explained(problem, search, state, parallel)
 
 
 def _followed(problem: Problem, state: State | None, parallel: Map, quick: bool) -> State | None:

@@ -95,7 +95,8 @@ class Curves:
     noise: float
 
 
-def _continue(solution: Solution, grid: Grid, mode: int, earlier: Curves | None, quick: bool) -> Continuation:
+def continue_mode(solution: Solution, grid: Grid, mode: int, earlier: Curves | None, quick: bool) -> Continuation:
+    """Fit lines to one mode's window and continue them, with the earlier bunches if the window leaves that open."""
     posterior, kept = solution.posterior, solution.posterior.window_slots[mode]
     information = solution.likelihood.marginal(kept, posterior.precision).matrix
     freedom = float(np.vdot(information, solution.covariance[np.ix_(kept, kept)]))
@@ -174,7 +175,7 @@ def curves(
     posterior of ``(R∞, c)``, which both curves share.
     """
     windows = solution.estimate.window @ grid.transform.T
-    continued = [_continue(solution, grid, mode, earlier, quick) for mode in range(len(windows))]
+    continued = [continue_mode(solution, grid, mode, earlier, quick) for mode in range(len(windows))]
     kept, first = solution.posterior.window_slots[0], continued[0]
     covariance = solution.error_covariance(kept)
     prompt, prompt_error = solution.estimate.window[0, 0], np.sqrt(covariance[0, 0] + covariance[1, 1])

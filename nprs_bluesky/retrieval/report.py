@@ -147,7 +147,7 @@ def _pulse_remarks(setup: Setup, alignment: Alignment, found: Findings) -> list[
     return [replace(pulse, time_zero_ns=time_zero_ns).in_words(setup.time_zero_ns or 0.0), *alignment.notes]
 
 
-def _grid(histogram: Histogram, setup: Setup, alignment: Alignment, solution: Solution) -> Grid:
+def grid_for(histogram: Histogram, setup: Setup, alignment: Alignment, solution: Solution) -> Grid:
     """The window ends at the last edge. If the pulse had to be found, that edge counts from the fitted time zero."""
     geometry = solution.geometry
     end = geometry.last - (time_zero_of(solution) if alignment.pulse.found_from else 0.0)
@@ -169,7 +169,7 @@ def present(
     solution, geometry = track.solution, track.solution.geometry
     if earlier is not None and earlier.grid.geometry is not geometry:
         earlier = None
-    grid = _grid(histogram, setup, alignment, solution) if earlier is None else earlier.grid
+    grid = grid_for(histogram, setup, alignment, solution) if earlier is None else earlier.grid
     # Lines are chosen anew after a check, and when a quick update has had to renew the Fisher matrix.
     renewed = quick and solution.is_fine and solution.information_photons == solution.posterior.photons
     lines = earlier.curves if earlier is not None and track.updates and not renewed else None

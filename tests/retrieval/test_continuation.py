@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from common import error_against
-from solver_cases import BUNCHES, SMALL
+from scipy.stats import binom
+from solver_cases import BUNCHES, SMALL, errors
 
-from nprs_bluesky import DriveMotion, Setup, doublet, reconstruct, simulate_histogram, singlet, true_response
+from nprs_bluesky import DriveMotion, Setup, doublet, reconstruct, sextet, simulate_histogram, singlet, true_response
 from nprs_bluesky.retrieval.continuation.line_fit import Window
 from nprs_bluesky.retrieval.forward.geometry import Geometry
 
@@ -36,6 +37,47 @@ def test_a_narrow_line_on_a_broad_one_is_continued():
     _, error, pull, _ = best_estimate(narrow + broad, setup)
     assert error < 0.01
     assert pull < 2
+
+
+def on_a_beamline(period_ns, amplitude_mm_s):
+    drive = DriveMotion("sine", amplitude_mm_s, channels=32 * amplitude_mm_s)
+    return Setup(bunch_period_ns=period_ns, time_resolution_ns=0.6, drive=drive, fit={"threads": 1})
+
+
+@pytest.mark.parametrize("step_t", [2.0, 2.6])
+def test_lines_that_come_back_in_step_past_the_window(step_t):
+    """The outer lines of an alloy's neighbour shells cancel late in the window, and revive under the next bunch."""
+    solutes = np.arange(9)
+    alloy = sextet(25, 33 - step_t * solutes, field_weights=binom.pmf(solutes, 8, 0.22))
+    spectrum, _, pull, _ = best_estimate(alloy, on_a_beamline(165.2, 9))
+    window, _, window_pull = errors(spectrum, alloy)
+    assert spectrum.fit_ok
+    assert window < 0.006
+    assert window_pull < 2
+    assert pull < 2
+
+
+def test_a_gaussian_alloy_is_an_absorber_at_rest_whose_errors_are_not_overstated():
+    alloy = sextet(30, 27, field_spread_t=1.5) + doublet(8, 1.2, splitting_spread_mm_s=0.25, shift_mm_s=0.3)
+    spectrum, error, pull, _ = best_estimate(alloy, on_a_beamline(165.2, 9))
+    assert spectrum.continuation.startswith("absorber with Gaussian spreads")
+    assert error < 0.012
+    assert 0.35 < pull < 2
+
+
+def test_the_errors_of_natural_lines_are_not_overstated():
+    assert 0.6 < best_estimate(sextet(15, 25), on_a_beamline(165.2, 9))[2] < 1.5
+
+
+def test_a_false_minimum_of_the_late_response_is_not_blamed_on_the_instrument():
+    """Without a second start, a negative timing tail makes up the difference in this draw, which is a bad fit."""
+    rng = np.random.default_rng(1044)
+    sample = doublet(rng.uniform(4, 15), rng.uniform(0.5, 1), shift_mm_s=0.35)
+    sample += doublet(rng.uniform(4, 15), rng.uniform(1.8, 2.8), shift_mm_s=1.1)
+    setup = on_a_beamline(76.7, 6)
+    spectrum = reconstruct(simulate_histogram(sample, setup, photons=10 ** rng.uniform(6, 7.7), seed=1044), setup)
+    assert spectrum.fit_ok
+    assert not spectrum.instrument.findings
 
 
 def test_lines_that_a_short_period_does_not_resolve_have_honest_errors():

@@ -26,6 +26,7 @@ from nprs_bluesky import (
     true_response,
 )
 from nprs_bluesky.retrieval.causal import solution_of
+from nprs_bluesky.retrieval.inference.stages import refit
 from nprs_bluesky.retrieval.reconstruct import update
 
 DECLARED = with_fit(SMALL, self_calibrate=False)
@@ -41,9 +42,11 @@ def iron():
     return reconstruct(simulate_histogram("alpha-fe", SMALL, photons=3e6), SMALL)
 
 
-def test_reference_cases(shared):
+@pytest.mark.parametrize(("folder", "names"), [("reference", []), ("rough", ["broad", "short"])])
+def test_reference_cases(shared, folder, names):
     command = str(Path(sys.executable).with_name("nprs"))
     check = [sys.executable, "-B", shared / "reference/check.py", "--command", command]
+    check += ["--cases", shared / folder, *names]
     run = subprocess.run(check, capture_output=True, text=True, check=False)
     assert run.returncode == 0, run.stdout
 
@@ -92,6 +95,15 @@ def test_error_bars_cover_two_draws_in_three(setup):
         )
     coverage = (np.abs(pulls) < 1).mean(axis=(0, 2))
     assert ((coverage > 0.58) & (coverage < 0.8)).all(), coverage
+
+
+def test_the_prior_stays_near_the_response_when_it_is_chosen_away_from_the_minimum():
+    """Unbounded, its variances reach 1e7 here, and the error bars can end up five times too large."""
+    mean = expected_histogram("alpha-fe", SMALL, photons=1e7)
+    solution = solution_of(reconstruct(replace(mean, counts=np.random.default_rng(0).poisson(mean.counts)), DECLARED))
+    away = replace(solution, x=solution.x * np.random.default_rng(0).normal(1, 0.01, len(solution.x)))
+    variance = refit(solution.data, away, map, new_fisher=True).posterior.prior.window[1:]
+    assert variance.sum() < 30 * (np.abs(solution.estimate.window[0, 1:]) ** 2).sum()
 
 
 def test_the_errors_of_a_sample_that_goes_dark_match_its_scatter():

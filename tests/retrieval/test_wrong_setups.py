@@ -146,3 +146,10 @@ def test_noise_alone_is_neither_misfit_nor_drift(photons):
 def test_a_changed_sample_is_drift():
     earlier = simulate_histogram("alpha-fe", SMALL, photons=1e5)
     assert drift_sigma(earlier, simulate_histogram("alpha-fe-random", SMALL, photons=1e4)) > 10
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_a_trial_that_diverges_has_an_infinite_misfit(value):
+    expected = np.full((12, 12), 5.0)
+    expected[3] = value
+    assert worst_misfit_sigma(np.full((12, 12), 5), expected, 0) == np.inf

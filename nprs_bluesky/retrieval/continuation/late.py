@@ -28,7 +28,7 @@ def late_measurement(solution: Solution, detuning: Array, end: float) -> LateMea
     widths = 1 / np.sqrt(posterior.precision[late_slots])
     likelihood = extended.marginal(np.arange(size), np.r_[np.zeros(size), (_DISTRUST * widths) ** -2])
     revival_terms, revival_tail = np.eye(size)[:, late] * widths, _to_tail(solution, detuning) * widths
-    return LateMeasurement(likelihood, _from_tail(solution, detuning, end), revival_terms, revival_tail)
+    return LateMeasurement(likelihood, tail_to_late_terms(solution, detuning, end), revival_terms, revival_tail)
 
 
 def _to_tail(solution: Solution, detuning: Array) -> Array:
@@ -40,7 +40,7 @@ def _to_tail(solution: Solution, detuning: Array) -> Array:
     return np.kron((at_end - at_span) / (exponents - 1j * detuning[:, None]), [1, 1j])
 
 
-def _from_tail(solution: Solution, detuning: Array, end: float) -> Array:
+def tail_to_late_terms(solution: Solution, detuning: Array, end: float) -> Array:
     """The matrix from a tail ``∫_end^∞ r(t) exp(iΔt) dt`` to the late terms that describe ``r(t)`` best."""
     geometry, posterior = solution.geometry, solution.posterior
     # The grid of detunings is cut off, so the tail's sudden start rings for a few steps.

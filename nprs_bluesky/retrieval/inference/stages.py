@@ -173,13 +173,13 @@ def _without_negative_background(data: Data, estimate: Estimate) -> Estimate:
     return replace(estimate, instrument=instrument)
 
 
-def _late_share(data: Data, estimate: Estimate) -> float:
-    """Roughly, the intensity from earlier bunches over that of the last one."""
+def earlier_bunches_dominate(data: Data, estimate: Estimate) -> bool:
+    """Whether their intensity is, by a rough estimate, a large share of the last bunch's."""
     geometry = data.geometry
     times = np.linspace(geometry.first, geometry.last, 2 * len(geometry.exponents))
     delayed = np.exp(-np.outer(times, geometry.exponents)) @ estimate.window[:, 1:].T
     in_window = (np.abs(delayed) ** 2).sum(axis=1).mean() * (geometry.last - geometry.first)
-    return float(late_variance(geometry, estimate.window).sum() / (in_window + 1e-300))
+    return bool(late_variance(geometry, estimate.window).sum() > _LARGE_LATE_SHARE * in_window)
 
 
 def _with_instrument_held(scan: Data, estimate: Estimate, parallel: Map) -> Solution:
@@ -197,7 +197,7 @@ def coarse_fit(data: Data, estimate: Estimate, parallel: Map) -> Solution:
     """A fit of the whole model but for the patterns and single bins, to within a few standard errors."""
     estimate, prior = _without_negative_background(data, estimate), typical_prior(data, estimate)
     prior.instrument[data.instrument.places(PatternTerm)] = 0  # type: ignore[type-abstract]
-    if _late_share(data, estimate) > _LARGE_LATE_SHARE:
+    if earlier_bunches_dominate(data, estimate):
         held = _with_instrument_held(data.scan_only(), estimate, parallel)
         estimate, prior = (
             held.estimate,
