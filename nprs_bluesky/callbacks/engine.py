@@ -24,8 +24,9 @@ from ..data.warm_start import without_warm_state
 from ..errors import NPRSError
 from ..experiment.setup import Setup
 from ..retrieval.threads import cores
+from .memory import return_freed_memory
 from .report import Notices
-from .solving.calls import return_freed_memory, update
+from .solving.calls import update
 from .solving.checker import Checker
 from .solving.watchdog import Watchdog
 

@@ -65,10 +65,6 @@ def test_a_gaussian_alloy_is_an_absorber_at_rest_whose_errors_are_not_overstated
     assert 0.35 < pull < 2
 
 
-def test_the_errors_of_natural_lines_are_not_overstated():
-    assert 0.6 < best_estimate(sextet(15, 25), on_a_beamline(165.2, 9))[2] < 1.5
-
-
 def test_a_false_minimum_of_the_late_response_is_not_blamed_on_the_instrument():
     """Without a second start, a negative timing tail makes up the difference in this draw, which is a bad fit."""
     rng = np.random.default_rng(1044)

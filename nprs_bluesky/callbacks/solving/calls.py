@@ -1,7 +1,5 @@
-"""An update in the solver's process, and the return of its memory."""
+"""An update in the solver's process."""
 
-import ctypes
-import sys
 from dataclasses import replace
 from typing import Any
 
@@ -23,9 +21,3 @@ def update(
     """See `retrieval.reconstruct.update`."""
     starts = {"start": _as_start(start), "earlier_scan": _as_start(earlier_scan)}
     return solver_process.call(reconstruct.update, histogram=histogram, setup=setup, **starts, **options)
-
-
-def return_freed_memory() -> None:
-    """glibc keeps what each thread has freed, which over many runs comes to hundreds of megabytes."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)

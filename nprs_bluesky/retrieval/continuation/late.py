@@ -10,8 +10,9 @@ from .tail import LateMeasurement
 #: Neighbouring late terms are nearly alike. This ridge leaves out what would change ``r(t)`` by under 1%.
 _RIDGE = 1e-4
 #: The late series is cut short, and its likelihood is far from quadratic. So its terms are trusted only to within this
-#: share of their prior's width. In `benchmarks/line_shapes.py` less trust wastes them, and more follows false minima.
-_DISTRUST = 0.35
+#: share of their prior's width. Less trust wastes them in `benchmarks/line_shapes.py`, and more follows the false
+#: minima of the cavities in `random_samples.py`.
+_DISTRUST = 0.25
 
 
 def late_measurement(solution: Solution, detuning: Array, end: float) -> LateMeasurement | None:

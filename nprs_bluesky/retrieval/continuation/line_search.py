@@ -20,7 +20,7 @@ _NEW_SHARE, _LEAST_RELATIVE_GAIN = 0.1, 0.25
 #: A line is faint if it has under this share of a neighbour's strength.
 _FAINT = 0.1
 #: A narrow and a broad half get these multiples of a line's excess rate. They are nearly degenerate, and so get more
-#: steps than other fits. The change must gain this much χ².
+#: steps than other fits. To replace a faint line they must gain this much χ².
 _RESHAPED_RATES, _RESHAPE_STEPS, _LEAST_GAIN = np.array([0.2, 3.0]), 40, 0.1
 
 
@@ -68,27 +68,38 @@ def _add(measurement: Measurement, fit: LineFit) -> LineFit:
     return measurement.polish(_with_lines(measurement, fit, fit.lines, new)) if new else fit
 
 
-def _split(measurement: Measurement, fit: LineFit) -> LineFit:
-    """Split the Gaussian line whose satellites would gain most into two, with the same mean and variance together."""
+def _worst_shaped(measurement: Measurement, fit: LineFit) -> int | None:
+    """The absorber's line whose satellites would gain most, if that pays for one more line."""
     if not 0 < len(fit.lines) < MAX_LINES:
-        return fit
+        return None
     satellites = np.array(np.hsplit(measurement.distinct_departures(fit), len(fit.lines)))
     slopes, normal = fit.residual @ satellites, satellites.transpose(0, 2, 1) @ satellites
     gain = np.einsum("ji,ji->j", slopes, np.linalg.solve(normal + np.eye(slopes.shape[1]), slopes[..., None])[..., 0])
-    if gain.max() < PRICE * fit.lines.shape[1]:
-        return fit
-    strength, position, rate = fit.lines[gain.argmax()]
+    return int(gain.argmax()) if gain.max() > PRICE * fit.lines.shape[1] else None
+
+
+def _side_by_side(measurement: Measurement, fit: LineFit, line: int) -> LineFit:
+    """With a Gaussian `line` split into two that together have its mean and variance."""
+    strength, position, rate = fit.lines[line]
     offset = np.sqrt((rate - NATURAL) / measurement.window.times[-1])
     halves = [[strength / 2, position + sign * offset, (rate + NATURAL) / 2] for sign in (-1, 1)]
-    return measurement.polish(_with_lines(measurement, fit, np.delete(fit.lines, gain.argmax(), axis=0), halves))
+    return measurement.polish(_with_lines(measurement, fit, np.delete(fit.lines, line, axis=0), halves))
+
+
+def _narrow_on_broad(measurement: Measurement, fit: LineFit, line: int, *dropped: int) -> LineFit:
+    """With a `line` split into a narrow and a broad one, and without the `dropped` lines."""
+    strength, position, rate = fit.lines[line]
+    rates = np.minimum(NATURAL + _RESHAPED_RATES * (rate - NATURAL), fit.model.fastest)
+    others, halves = np.delete(fit.lines, [line, *dropped], axis=0), [[strength / 2, position, one] for one in rates]
+    return measurement.polish(_with_lines(measurement, fit, others, halves), steps=_RESHAPE_STEPS)
 
 
 def _grow(measurement: Measurement, fit: LineFit) -> LineFit:
-    """With more lines. Narrow ones cannot mend a broad line that is really two, so a split is tried as well."""
-    grown = _add(measurement, fit)
-    if isinstance(fit.model, GaussianAbsorber) and not measurement.explained_by(grown):
-        return min(grown, _split(measurement, fit), key=lambda one: one.cost)
-    return grown
+    """With more lines. Narrow ones cannot mend a broad line that is really two, so splits are tried as well."""
+    trials = [_add(measurement, fit)]
+    if isinstance(fit.model, GaussianAbsorber) and (line := _worst_shaped(measurement, fit)) is not None:
+        trials += [_side_by_side(measurement, fit, line), _narrow_on_broad(measurement, fit, line)]
+    return min(trials, key=lambda one: one.cost)
 
 
 def _reshape(measurement: Measurement, fit: LineFit) -> LineFit:
@@ -99,11 +110,7 @@ def _reshape(measurement: Measurement, fit: LineFit) -> LineFit:
     if not len(faint):
         return fit
     pair = np.argmin(strengths[faint] / strengths[strong])
-    strength, position, rate = fit.lines[strong[pair]]
-    rates = np.minimum(NATURAL + _RESHAPED_RATES * (rate - NATURAL), fit.model.fastest)
-    halves = [[strength / 2, position, one] for one in rates]
-    others = np.delete(fit.lines, [faint[pair], strong[pair]], axis=0)
-    trial = measurement.polish(_with_lines(measurement, fit, others, halves), steps=_RESHAPE_STEPS)
+    trial = _narrow_on_broad(measurement, fit, strong[pair], faint[pair])
     return _reshape(measurement, trial) if trial.cost < fit.cost - _LEAST_GAIN else fit
 
 

@@ -20,8 +20,8 @@ from .lines import Absorber
 #: The departures may be absent, or as large as stated. Before the counts, each of these scales is equally likely.
 _SCALES = np.array([0.03, 0.1, 0.3, 1.0, 2.0])
 #: The lines were chosen to fit the same counts, so they hide part of the departures. An absorber's errors allow for
-#: this many times the scale that is found, up to the second number. Factors of 2 and 3 claim the errors best in
-#: `benchmarks/line_shapes.py`, and the larger is the safer.
+#: this many times the scale that is found, up to the second number. Factors from 3 to 5 claim the errors best
+#: in `benchmarks/line_shapes.py`.
 _HIDDEN_FACTOR, _MOST_HIDDEN = 3.0, 0.6
 #: Exponentials only imitate most responses, so their errors allow for at least this scale.
 _LEAST_FOR_EXPONENTIALS = 1.5

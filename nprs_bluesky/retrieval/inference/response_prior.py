@@ -20,7 +20,7 @@ _MOST_GROWTH = 10.0
 #: The search for the variances starts from a bell that falls to the third.
 _BROAD_EDGE, _BROAD_NOISE_PHOTONS, _FIRST_EDGE = 1e-4, 300, 1e-6
 #: The share of the early power that may return past the window. `benchmarks/line_shapes.py` guards it.
-_REVIVAL_SHARE = 0.05
+_REVIVAL_SHARE = 0.1
 #: Late terms are fitted if their variance is this share of the largest, up to this many.
 _LATE_SHARE, MAX_LATE_TERMS = 3e-3, 96
 

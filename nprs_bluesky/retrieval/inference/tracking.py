@@ -114,22 +114,31 @@ def follow(data: Data, track: Track, parallel: Map) -> Track:
     return replace(track, solution=solution, updates=track.updates + 1, stale=stale, prior_photons=data.photons)
 
 
-def follow_quickly(data: Data, track: Track, parallel: Map) -> Track:
-    """A few steps towards the minimum for new counts. The less the photons have grown, the more is kept."""
-    earlier, prior_photons = track.solution, max(track.prior_photons, track.solution.information_photons)
+def _quick_step(data: Data, track: Track, parallel: Map) -> Track:
+    """The less the photons have grown, the more is kept: first the Fisher matrix, and then the priors too."""
+    earlier = track.solution
     if not earlier.is_fine or data.photons > _QUICK_FISHER_LIFE * earlier.information_photons:
-        solution, track = _glance_refit(data, earlier, parallel), replace(track, stale=True)
-        if data.photons > _QUICK_FISHER_LIFE * earlier.posterior.photons:  # the priors were chosen far from the minimum
-            solution = _with_old_fisher(data, solution, parallel, _GLANCE_STEPS)
-    elif data.photons > _PRIOR_LIFE * prior_photons:
-        solution, prior_photons = _with_old_fisher(data, earlier, parallel, _GLANCE_STEPS), data.photons
-    else:
-        tolerance = _STALE_TOLERANCE if track.stale else _QUICK_TOLERANCE
-        solution = descend_to_new_counts(data, earlier, tolerance=tolerance, steps=_QUICK_STEPS)
-    if solution.misfit >= MISFIT_LIMIT and not track.cause:  # the prior of a flaw that has just shown widens in steps
-        solution, prior_photons = _with_old_fisher(data, solution, parallel, _GLANCE_STEPS), data.photons
-    stale = track.stale or _is_stale(solution, earlier) or solution.gain > _QUICK_GAIN
-    return replace(track, solution=solution, updates=track.updates + 1, stale=stale, prior_photons=prior_photons)
+        track = replace(track, solution=_glance_refit(data, earlier, parallel), stale=True)
+        far_from_priors = data.photons > _QUICK_FISHER_LIFE * earlier.posterior.photons
+        return _with_new_priors(data, track, parallel) if far_from_priors else track
+    if data.photons > _PRIOR_LIFE * max(track.prior_photons, earlier.information_photons):
+        return _with_new_priors(data, track, parallel)
+    tolerance = _STALE_TOLERANCE if track.stale else _QUICK_TOLERANCE
+    return replace(track, solution=descend_to_new_counts(data, earlier, tolerance=tolerance, steps=_QUICK_STEPS))
+
+
+def _with_new_priors(data: Data, track: Track, parallel: Map) -> Track:
+    solution = _with_old_fisher(data, track.solution, parallel, _GLANCE_STEPS)
+    return replace(track, solution=solution, prior_photons=data.photons)
+
+
+def follow_quickly(data: Data, track: Track, parallel: Map) -> Track:
+    """A few steps towards the minimum for new counts."""
+    moved = _quick_step(data, track, parallel)
+    if moved.solution.misfit >= MISFIT_LIMIT and not track.cause:  # the prior of a newly seen flaw widens in steps
+        moved = _with_new_priors(data, moved, parallel)
+    stale = moved.stale or _is_stale(moved.solution, track.solution) or moved.solution.gain > _QUICK_GAIN
+    return replace(moved, updates=track.updates + 1, stale=stale)
 
 
 def renew(track: Track, parallel: Map) -> Track:
