@@ -15,6 +15,7 @@ from ..experiment.setup import Setup
 from .alignment import Alignment, align
 from .forward.geometry import Geometry
 from .inference import tracking
+from .inference.diagnosis import hides_second_mode
 from .inference.model import Data, Model
 from .inference.solution import Solution
 from .inference.stages import earlier_bunches_dominate
@@ -138,13 +139,14 @@ def _with_free_time_zero(problem: Problem, search: PulseSearch, state: State, pa
     return state
 
 
-def _with_late_restart(problem: Problem, state: State, parallel: Map) -> State:
-    """With the late response started again from the lines, where it matters enough to pay for that."""
+def _with_late_checked(problem: Problem, state: State, parallel: Map) -> State:
+    """Challenge the late response of a good fit: by a second start where it matters most, and by a second mode."""
     solution = state.track.solution
-    if not earlier_bunches_dominate(solution.data, solution.estimate):
-        return state
-    grid = grid_for(problem.histograms[0], problem.setup, state.alignment, solution)
-    return replace(state, track=replace(state.track, solution=restart_from_lines(solution, grid, parallel)))
+    if earlier_bunches_dominate(solution.data, solution.estimate):
+        grid = grid_for(problem.histograms[0], problem.setup, state.alignment, solution)
+        solution = restart_from_lines(solution, grid, parallel)
+    track = replace(state.track, solution=solution, hidden_mode=hides_second_mode(solution, parallel))
+    return replace(state, track=track)
 
 
 def _wrong_unit(search: PulseSearch) -> str | None:
@@ -200,7 +202,7 @@ def check(problem: Problem, earlier: State | None, parallel: Map) -> State:
         raise
     state = _with_free_time_zero(problem, search, state, parallel)
     if state.track.solution.misfit < MISFIT_LIMIT:
-        return _with_late_restart(problem, state, parallel)
+        return _with_late_checked(problem, state, parallel)
     return _explained(problem, search, state, parallel)
 
 

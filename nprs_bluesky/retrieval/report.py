@@ -16,6 +16,7 @@ from .alignment import Alignment
 from .curves import Curves, Grid, curves
 from .forward.binning import OWN
 from .forward.chain import Prediction, Stage
+from .inference.diagnosis import SECOND_MODE
 from .inference.findings import Findings, findings, instrument_curves
 from .inference.solution import Solution
 from .inference.time_zero import time_zero_of
@@ -186,6 +187,9 @@ def present(
     elif not result.noise < WORST_PRECISION:
         needed = solution.data.photons * (result.noise / WORST_PRECISION) ** 2
         return too_few_photons(histogram, setup, solution.data.photons, needed, alignment.notes), presentation
+    elif track.hidden_mode:
+        head = "Bad fit: one response explains the counts only with earlier bunches that are too bright."
+        verdict, found = [head, SECOND_MODE], Findings(found.parameters)
     else:
         verdict = list(filter(None, [_false_calibration(found, setup)]))
     remarks = [*setup_remarks(histogram, setup), *_model_remarks(solution), *_pulse_remarks(setup, alignment, found)]

@@ -293,6 +293,7 @@ def test_users_text_is_escaped(iron):
         ({"velocity_mm_s": np.linspace(-6000, 6000, 192)}, "past the limit"),
         ({"time_edges_ns": np.linspace(-200, 0, 325), "counts": np.ones((192, 324))}, "time bins lie after the pulse"),
         ({"time_edges_ns": np.linspace(3e-9, 165e-9, 325)}, "in ns"),
+        ({"time_edges_ns": np.linspace(3e-3, 165e-3, 325)}, "in ns"),
         ({"counts": np.ones((324, 192))}, "transposed"),
         ({"counts": -np.ones((192, 324))}, "negative"),
     ],

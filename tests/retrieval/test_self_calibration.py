@@ -74,9 +74,14 @@ def test_a_clean_instrument_loses_little_precision_and_shows_no_flaw():
     assert free.instrument.findings == ()
 
 
-def test_a_sample_that_changed_is_still_a_bad_fit():
-    first, second = (simulate_histogram(name, BUNCHES, photons=2e6) for name in ("alpha-fe", "doublet"))
-    assert reconstruct(replace(first, counts=first.counts + second.counts), BUNCHES).status == "bad fit"
+@pytest.mark.parametrize("share", [0.5, 0.2, 0.05])
+def test_a_sample_that_changed_is_still_a_bad_fit(share):
+    """The late response can imitate the smaller shares, and then leaves no misfit."""
+    first = simulate_histogram("alpha-fe", BUNCHES, photons=4e6 * (1 - share))
+    second = simulate_histogram("doublet", BUNCHES, photons=4e6 * share)
+    spectrum = reconstruct(replace(first, counts=first.counts + second.counts), BUNCHES)
+    assert spectrum.status == "bad fit"
+    assert "changed during the scan" in spectrum.warnings[1]
 
 
 def test_the_blocked_train_of_mode_e_is_modelled():

@@ -90,9 +90,9 @@ class Geometry:
         self.first, self.last = _usable_range(histogram, setup)
         shifts = doppler_shifts(histogram, setup)
         self.middle, self.scanned = float(shifts.max() + shifts.min()) / 2, float(np.ptp(shifts)) / 2
-        if self.scanned * self.last < 1:
+        if self.scanned * (length := self.last - self.first) < 1:
             raise NPRSError(
-                f"a scan over ±{self.scanned:.2g} Γ0 with delays up to {self.last:.2g} lifetimes resolves nothing. "
+                f"a scan over ±{self.scanned:.2g} Γ0 with a window of {length:.2g} lifetimes resolves nothing. "
                 "Are the times in ns and the velocities in mm/s, and is the isotope right?"
             )
         self.blur = setup.time_resolution_ns / FWHM_PER_SIGMA / self.lifetime_ns

@@ -1,4 +1,4 @@
-"""What would mend a bad fit. A cause is named only if allowing for it leaves next to nothing of the misfit."""
+"""What is wrong with a fit. A cause is named only if allowing for it explains the counts far better."""
 
 import logging
 from collections.abc import Callable
@@ -29,6 +29,13 @@ _GOOD_TRIAL, _LEFT_SHARE = MISFIT_LIMIT - 1.5, 0.05
 _PROMISING = 0.5
 #: The band for lines beyond the scan, over the usual one, and the most terms that it may have.
 _WIDER_BAND, _MOST_WIDE_TERMS = 2.5, 128
+#: A late response is suspect if it has this many times the power that its prior expects. A second mode is then taken
+#: as proved by this much log evidence. Simulated mixtures gain over 500, and samples with one response under 10.
+_SUSPECT_LATE_POWER, _PROOF = 2.0, 100.0
+SECOND_MODE = (
+    "Two responses add up as intensities: the sample gives a second polarization, differs across the beam, or "
+    "changed during the scan. For the first, set modes = 2 in [fit]; for the last, reprocess time slices."
+)
 _UNEXPLAINED = (
     "No single change to the model explains it. Look at the residuals, and check the isotope, bunch_period_ns, the "
     "drive's waveform and the order of its channels."
@@ -113,16 +120,30 @@ def _other_analyzer(solution: Solution, parallel: Map) -> str | None:
     return text if _trial(solution, data, start, parallel) else None
 
 
+def _two_mode_start(solution: Solution, data: Data, parallel: Map) -> Estimate:
+    """It has the declared instrument, since the terms of the `solution` stand in for the second mode."""
+    return search(data, [Start(solution.estimate.window, time_zero_of(solution))], data.instrument.mean, parallel)
+
+
 def _second_mode(solution: Solution, parallel: Map) -> str | None:
-    """The trial begins with the declared instrument, since the bad fit's terms stand in for the second mode."""
     if (data := _with_options(solution, modes=2, self_calibrate=True)) is None:
         return None
-    start = search(data, [Start(solution.estimate.window, time_zero_of(solution))], data.instrument.mean, parallel)
-    text = (
-        "Two responses add up as intensities: the sample gives a second polarization, differs across the beam, or "
-        "changed during the scan. For the first, set modes = 2 in [fit]; for the last, reprocess time slices."
-    )
-    return text if _trial(solution, data, start, parallel) else None
+    return SECOND_MODE if _trial(solution, data, _two_mode_start(solution, data, parallel), parallel) else None
+
+
+def hides_second_mode(solution: Solution, parallel: Map) -> bool:
+    """Whether a fit is good only because its late response, which also adds as an intensity, imitates a second mode."""
+    late_power, expected = (np.abs(solution.estimate.late) ** 2).sum(), solution.posterior.prior.late.sum()
+    if late_power <= _SUSPECT_LATE_POWER * expected or (data := _with_options(solution, modes=2)) is None:
+        return False
+    try:
+        rival = fit_from(data, _two_mode_start(solution, data, parallel), parallel)
+    except np.linalg.LinAlgError:
+        logger.debug("the trial of a second mode diverged", exc_info=True)
+        return False
+    gain = solution.evidence_cost() - rival.evidence_cost()
+    logger.debug("a second mode gains %.1f of log evidence", gain)
+    return gain > _PROOF
 
 
 Suspect = Callable[[Solution, Map], str | None]

@@ -19,8 +19,9 @@ _MOST_GROWTH = 10.0
 #: A search's prior falls to the first share at the band's ends, and allows the noise of the second number of photons.
 #: The search for the variances starts from a bell that falls to the third.
 _BROAD_EDGE, _BROAD_NOISE_PHOTONS, _FIRST_EDGE = 1e-4, 300, 1e-6
-#: The share of the early power that may return past the window. `benchmarks/line_shapes.py` guards it.
-_REVIVAL_SHARE = 0.1
+#: The share of the early power that may return past the window. The alloys of `benchmarks/line_shapes.py` need it.
+#: With 0.1 the late response of a thick foil or a cavity is so free that it disturbs the instrument's terms.
+_REVIVAL_SHARE = 0.03
 #: Late terms are fitted if their variance is this share of the largest, up to this many.
 _LATE_SHARE, MAX_LATE_TERMS = 3e-3, 96
 

@@ -57,8 +57,9 @@ class Track:
     """The present solution, and what its last check found.
 
     That was at `checked_photons` (0 if there was none), `updates` ago. It left a `time_zero_systematic`, in lifetimes,
-    and named the `cause` of a bad fit. `stale` means that the solution's Fisher matrix no longer belongs to it.
-    The priors were last renewed at `prior_photons`, or with the Fisher matrix if that was later.
+    and named the `cause` of a bad fit or found the `hidden_mode` of a good one. `stale` means that the solution's
+    Fisher matrix no longer belongs to it. The priors were last renewed at `prior_photons`, or with the Fisher
+    matrix if that was later.
     """
 
     solution: Solution
@@ -68,6 +69,7 @@ class Track:
     updates: int = 0
     stale: bool = False
     prior_photons: float = 0.0
+    hidden_mode: bool = False
 
     @property
     def check_due(self) -> bool:
