@@ -16,6 +16,7 @@ from ..threads import Map
 from .findings import findings
 from .model import Data, Model
 from .posterior import Estimate
+from .response_prior import late_variance
 from .solution import Solution
 from .stages import coarse_fit, fit_from, initial_estimate, refit, search
 from .starts import Start, flat_start, from_response, spectral_start
@@ -29,8 +30,8 @@ _GOOD_TRIAL, _LEFT_SHARE = MISFIT_LIMIT - 1.5, 0.05
 _PROMISING = 0.5
 #: The band for lines beyond the scan, over the usual one, and the most terms that it may have.
 _WIDER_BAND, _MOST_WIDE_TERMS = 2.5, 128
-#: A late response is suspect if it has this many times the power that its prior expects. A second mode is then taken
-#: as proved by this much log evidence. Simulated mixtures gain over 500, and samples with one response under 10.
+#: A late response is suspect if it has this many times the power that the window suggests. A second mode is then taken
+#: as proved by this much log evidence. Mixtures of α-Fe and a doublet gain over 200, and alloys with a revival lose.
 _SUSPECT_LATE_POWER, _PROOF = 2.0, 100.0
 SECOND_MODE = (
     "Two responses add up as intensities: the sample gives a second polarization, differs across the beam, or "
@@ -133,7 +134,8 @@ def _second_mode(solution: Solution, parallel: Map) -> str | None:
 
 def hides_second_mode(solution: Solution, parallel: Map) -> bool:
     """Whether a fit is good only because its late response, which also adds as an intensity, imitates a second mode."""
-    late_power, expected = (np.abs(solution.estimate.late) ** 2).sum(), solution.posterior.prior.late.sum()
+    estimate = solution.estimate
+    late_power, expected = (np.abs(estimate.late) ** 2).sum(), late_variance(solution.geometry, estimate.window).sum()
     if late_power <= _SUSPECT_LATE_POWER * expected or (data := _with_options(solution, modes=2)) is None:
         return False
     try:

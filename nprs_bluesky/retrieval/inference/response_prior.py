@@ -19,7 +19,7 @@ _MOST_GROWTH = 10.0
 #: A search's prior falls to the first share at the band's ends, and allows the noise of the second number of photons.
 #: The search for the variances starts from a bell that falls to the third.
 _BROAD_EDGE, _BROAD_NOISE_PHOTONS, _FIRST_EDGE = 1e-4, 300, 1e-6
-#: The share of the early power that may return past the window. The alloys of `benchmarks/line_shapes.py` need it.
+#: At least this share of the early power may return past the window. The alloys of `benchmarks/line_shapes.py` need it.
 #: With 0.1 the late response of a thick foil or a cavity is so free that it disturbs the instrument's terms.
 _REVIVAL_SHARE = 0.03
 #: Late terms are fitted if their variance is this share of the largest, up to this many.
@@ -85,11 +85,12 @@ def _parts(geometry: Geometry) -> tuple[Array, Array]:
     return to_parts, np.exp(1j * np.outer(times, geometry.late_exponents.imag))
 
 
-def late_variance(geometry: Geometry, window: Array) -> Array:
+def late_variance(geometry: Geometry, window: Array, late: Array | None = None) -> Array:
     """The late response holds the frequencies that ring in the `window`, and decays at least as ``exp(-t/2)``.
 
     Most of it rings late in the window. But close lines cancel there and come back in step afterwards, as those of an
-    alloy's neighbour shells do. So what rings early is allowed a share too.
+    alloy's neighbour shells do. So what rings early is allowed a share too, and a larger one if the `late` terms
+    that were fitted so far have used it up.
     """
     if not len(geometry.late_exponents):
         return np.zeros(0)
@@ -97,8 +98,11 @@ def late_variance(geometry: Geometry, window: Array) -> Array:
     parts = window[:, 1:] @ to_parts
     spectra = (np.abs(parts @ to_frequencies) ** 2).sum(axis=1)
     powers = (np.abs(parts) ** 2).sum(axis=(1, 2))
-    late, early = spectra * (powers / (spectra.sum(axis=1) + 1e-300))[:, None]
-    return np.maximum(late, _REVIVAL_SHARE * early) + 1e-12
+    ringing, early = spectra * (powers / (spectra.sum(axis=1) + 1e-300))[:, None]
+    share, faded = _REVIVAL_SHARE, ringing < _REVIVAL_SHARE * early
+    if late is not None and faded.any():
+        share = np.clip(POWER * (np.abs(late[:, faded]) ** 2).sum() / early[faded].sum(), share, 1)
+    return np.maximum(ringing, share * early) + 1e-12
 
 
 def worth_fitting(variance: Array) -> Array:

@@ -222,7 +222,7 @@ def coarse_descent(posterior: Posterior, estimate: Estimate, parallel: Map) -> S
 def _renewed_prior(data: Data, earlier: Solution, may_change_unknowns: bool) -> tuple[Prior, Estimate]:
     """The prior of the late response and of single bins, as `earlier` suggests it, and the estimate to go with it."""
     estimate, prior = earlier.estimate, earlier.posterior.prior
-    late = late_variance(data.geometry, estimate.window)
+    late = late_variance(data.geometry, estimate.window, estimate.late)
     late = late * (worth_fitting(late) if may_change_unknowns else prior.late > 0)
     variance, spurious = data.instrument.typical**2, data.instrument.places(SpuriousBunches)
     if not len(spurious):
