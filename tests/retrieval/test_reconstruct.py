@@ -130,6 +130,15 @@ def test_beamline_with_undeclared_background_and_time_zero(sample, time_zero_ns)
         assert abs(value - truth) < 4 * error, name
 
 
+@pytest.mark.parametrize("seed", [2, 4])
+def test_the_error_of_the_background_allows_for_late_light_that_is_fitted_to_noise(seed):
+    """A dark sample has next to no late response. By the covariance alone, these draws lie 3 to 6 errors too low."""
+    flaws = {"background": 0.04, "time_zero_ns": 0.3, "exposure_s": np.random.default_rng(0).uniform(0.5, 1, 192)}
+    spectrum = reconstruct(simulate_histogram(dark, BUNCHES, photons=3e6, seed=seed, **flaws), BUNCHES)
+    value, error = spectrum.parameters["background_fraction"]
+    assert abs(value - 0.04) < 2.5 * error < 0.02
+
+
 @pytest.mark.parametrize("setup", [DECLARED, SMALL])
 def test_channel_order_and_uneven_time_bins_do_not_matter(setup):
     edges = np.r_[np.arange(3, 40, 0.25), np.arange(40, 166, 1.5)]

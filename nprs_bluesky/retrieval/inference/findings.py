@@ -63,6 +63,28 @@ def _instrument_covariance(solution: Solution) -> Array:
     return covariance
 
 
+def _late_noise_share(solution: Solution) -> float:
+    """The share of the counts that the late response takes by fitting noise, and so takes from the flat background.
+
+    It is of second order in the late terms, which the covariance leaves out. Of their χ² against zero, noise gives one
+    for each term that the counts determine.
+    """
+    posterior, slots = solution.posterior, solution.posterior.late_slots.ravel()
+    if not len(slots):
+        return 0.0
+    late, precision, covariance = (
+        solution.x[slots],
+        posterior.precision[slots],
+        solution.covariance[np.ix_(slots, slots)],
+    )
+    chi_squared = late @ np.linalg.solve(covariance, late) - precision @ late**2
+    determined = len(slots) - precision @ covariance.diagonal()
+    without = solution.x.copy()
+    without[slots] = 0
+    totals = [one[0].counts.sum(dtype=float) for one in (solution.predictions, posterior.predictions(without))]
+    return float((1 - totals[1] / totals[0]) * determined / max(chi_squared, determined, 1))
+
+
 def findings(solution: Solution) -> Findings:
     """Each term's values and, if they are significant, its finding."""
     result, covariance = Findings(), _instrument_covariance(solution)
@@ -88,6 +110,9 @@ def findings(solution: Solution) -> Findings:
             total, error = measured.sum()
             if total < -max(_IMPOSSIBLE * error, term.parameters[0].typical / 2):
                 result.impossible.append(term.parameters[0].name)
+    if "background_fraction" in result.parameters:
+        value, error = result.parameters["background_fraction"]
+        result.parameters["background_fraction"] = value, float(np.hypot(error, _late_noise_share(solution)))
     result.found += _uneven_bins(solution)
     return result
 
