@@ -201,9 +201,9 @@ def check(problem: Problem, earlier: State | None, parallel: Map) -> State:
             raise NPRSError(cause) from error
         raise
     state = _with_free_time_zero(problem, search, state, parallel)
-    if state.track.solution.misfit < MISFIT_LIMIT:
-        return _with_late_checked(problem, state, parallel)
-    return _explained(problem, search, state, parallel)
+    if not state.track.solution.misfit < MISFIT_LIMIT:
+        state = _explained(problem, search, state, parallel)
+    return _with_late_checked(problem, state, parallel) if state.track.solution.misfit < MISFIT_LIMIT else state
 
 
 def _followed(problem: Problem, state: State | None, parallel: Map, quick: bool) -> State | None:

@@ -72,11 +72,8 @@ def _late_noise_share(solution: Solution) -> float:
     posterior, slots = solution.posterior, solution.posterior.late_slots.ravel()
     if not len(slots):
         return 0.0
-    late, precision, covariance = (
-        solution.x[slots],
-        posterior.precision[slots],
-        solution.covariance[np.ix_(slots, slots)],
-    )
+    late, precision = solution.x[slots], posterior.precision[slots]
+    covariance = solution.covariance[np.ix_(slots, slots)]
     chi_squared = late @ np.linalg.solve(covariance, late) - precision @ late**2
     determined = len(slots) - precision @ covariance.diagonal()
     without = solution.x.copy()
