@@ -98,7 +98,7 @@ def test_error_bars_cover_two_draws_in_three(setup):
 
 
 def test_the_prior_stays_near_the_response_when_it_is_chosen_away_from_the_minimum():
-    """Unbounded, its variances reach 1e7 here, and the error bars can end up five times too large."""
+    """Unbounded, its variances run away, and the error bars can end up five times too large."""
     mean = expected_histogram("alpha-fe", SMALL, photons=1e7)
     solution = solution_of(reconstruct(replace(mean, counts=np.random.default_rng(0).poisson(mean.counts)), DECLARED))
     away = replace(solution, x=solution.x * np.random.default_rng(0).normal(1, 0.01, len(solution.x)))

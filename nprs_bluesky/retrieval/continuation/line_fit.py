@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 
 from ...arrays import Array
 from ..forward.geometry import Geometry
+from ..inference.linear import Quadratic
 from .lines import NATURAL, Absorber, Exponentials, GaussianAbsorber, exponents, gauss_nodes
 
 # `benchmarks/random_samples.py` guards the numbers in this module.
@@ -189,6 +190,5 @@ class Measurement:
     def gain_by_departures(self, fit: LineFit) -> float:
         """How much twice the log evidence rises if the fit's departures are allowed for; at least 0."""
         columns = self.distinct_departures(fit)
-        information, directions = np.linalg.eigh(columns.T @ columns)
-        explained = (fit.residual @ columns @ directions) ** 2 / (1 + np.abs(information))
-        return max(float((explained - np.log1p(np.abs(information))).sum()), 0.0)
+        likelihood = Quadratic(columns.T @ columns, fit.residual @ columns)
+        return max(2 * float(likelihood.log_evidence(np.ones(1))[0]), 0.0)

@@ -61,14 +61,6 @@ class Continuation:
     inside: Array
 
 
-def _log_evidence(likelihood: Quadratic, scales: Array) -> Array:
-    """For each of the `scales` as the standard deviation of all unknowns, against their being zero."""
-    information, directions = np.linalg.eigh(likelihood.matrix)
-    signal_to_noise = np.outer(scales**2, np.maximum(information, 0))
-    explained = np.outer(scales**2, (likelihood.target @ directions) ** 2) / (1 + signal_to_noise)
-    return (explained - np.log1p(signal_to_noise)).sum(axis=1) / 2
-
-
 class Tail:
     """The tail of a `fit` on a grid of detunings. `transform` takes ``(R∞, c)`` to the windowed response there."""
 
@@ -96,7 +88,7 @@ class Tail:
         if not len(self._departures):
             return 1.0
         marginal = likelihood.marginal(self._departures, self._precision(likelihood, 1.0))
-        return float(np.sqrt(softmax(_log_evidence(marginal, _SCALES)) @ _SCALES**2))
+        return float(np.sqrt(softmax(marginal.log_evidence(_SCALES)) @ _SCALES**2))
 
     def _with_earlier_bunches(self, late: LateMeasurement) -> tuple[Quadratic, Array]:
         """The likelihood of ``u`` and of the most probable size of revival, if any, and the tail's derivatives."""
@@ -109,7 +101,7 @@ class Tail:
         without = Quadratic(normal[:count, :count], slope[:count])
         precision = self._precision(without, self._scale(without))
         revival = Quadratic(normal, slope).marginal(np.arange(count, len(slope)), precision)
-        size = _REVIVALS[np.argmax(_log_evidence(revival, _REVIVALS) + np.log(_REVIVAL_ODDS))]
+        size = _REVIVALS[np.argmax(revival.log_evidence(_REVIVALS) + np.log(_REVIVAL_ODDS))]
         if not size:
             return without, self._beyond[:, 1:]
         units = np.where(np.arange(len(slope)) < count, 1.0, size)

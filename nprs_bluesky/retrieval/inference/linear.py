@@ -55,6 +55,13 @@ class Quadratic:
         taken = cross.T @ cross
         return Quadratic(matrix - taken[:-1, :-1], target - taken[:-1, -1])
 
+    def log_evidence(self, scales: Array) -> Array:
+        """For each of the `scales` as the prior's standard deviation of all unknowns, against their being zero."""
+        information, directions = np.linalg.eigh(self.matrix)
+        signal_to_noise = np.outer(scales**2, np.maximum(information, 0))
+        explained = np.outer(scales**2, (self.target @ directions) ** 2) / (1 + signal_to_noise)
+        return (explained - np.log1p(signal_to_noise)).sum(axis=1) / 2
+
     def minimum(self, precision: Array) -> Array:
         """The most probable ``x`` under a prior of this diagonal `precision`."""
         return lapack.dpotrs(cholesky(self.matrix + np.diag(precision)), self.target, lower=True)[0]
